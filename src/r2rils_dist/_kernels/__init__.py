@@ -1,0 +1,1 @@
+"""One block's arithmetic. This layer knows arrays only."""

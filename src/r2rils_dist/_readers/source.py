@@ -1,0 +1,40 @@
+"""What every reader yields: batches of (row, column, value), from parts that can be read apart."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+
+class Batch(NamedTuple):
+    """Entries in the order of the input.
+
+    An id column is ``int64``, or a string array if any id of this batch is not an integer. Ids are
+    canonical (see ``_ids``) and never null, so the integer 7 and the text "7" are one id.
+    """
+
+    rows: pa.Array
+    cols: pa.Array
+    values: np.ndarray  # finite, float32 or float64; empty when only pairs were asked for
+    missing: int = 0  # empty or NaN values left out
+    bad_lines: int = 0  # lines left out under skip_bad_lines
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened input."""
+
+    name: str  # for messages, without credentials
+    parts: Sequence[Callable[[], Iterator[Batch]]]  # in input order; each yields batches of bounded size
+    portable: bool = False  # the parts pickle small, and may be read on a cluster's workers
+    shape: tuple[int, int] | None = None  # declared: the ids are first_id, first_id + 1, ...
+    first_id: int = 0
+    entries_hint: int | None = None  # a rough count, where one is known before reading
+
+    def batches(self) -> Iterator[Batch]:
+        for part in self.parts:
+            yield from part()
