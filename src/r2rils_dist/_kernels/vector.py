@@ -1,0 +1,120 @@
+"""A row of a padded factor as one LLVM vector, which LLVM lowers for whatever CPU the node has.
+
+Plain loops over the rank do not vectorise. Addresses are counted in elements, never in vectors: LLVM
+rounds a vector's stride up to a power of two, which is wrong at widths such as 24.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), vector.llvm.as_pointer())
+
+
+def _splat(context: Any, builder: Any, value: Any, kind: types.Type, vector: Vector) -> Any:
+    index = ir.IntType(32)
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    first = builder.insert_element(ir.Constant(vector.llvm, None), scalar, index(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(index, vector.lanes), None))
+
+
+def _call(builder: Any, name: str, vector: Vector, result: ir.Type, args: list[Any], **flags: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args, **flags)
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any, width: Any) -> Any:
+    """``len(width)`` elements of a C-contiguous array, from a flat offset."""
+    vector = Vector(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, vector)
+        return builder.load(address, align=vector.dtype.bitwidth // 8, typ=vector.llvm)
+
+    return vector(array, offset, width), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, x: Any) -> Any:
+    """Write ``x`` into a C-contiguous array, at a flat offset."""
+    if array.dtype != x.dtype:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, x), align=x.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, x), emit
+
+
+@intrinsic
+def zero(typing: Any, array: Any, width: Any) -> Any:
+    """A vector of zeros of the array's element type."""
+    vector = Vector(array.dtype, len(width))
+    return vector(array, width), lambda *_: ir.Constant(vector.llvm, None)
+
+
+@intrinsic
+def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
+    """``a * x + y``, where ``a`` is a number or a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        factor = args[0] if a == x else _splat(context, builder, args[0], a, x)
+        return _call(builder, "fmuladd", x, x.llvm, [factor, args[1], args[2]])
+
+    return (x(a, x, y), emit) if x == y else None
+
+
+@intrinsic
+def mul(typing: Any, a: Any, x: Any) -> Any:
+    """``a * x``, where ``a`` is a number or a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0] if a == x else _splat(context, builder, args[0], a, x), args[1])
+
+    return x(a, x), emit
+
+
+@intrinsic
+def total(typing: Any, x: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = x.llvm.element
+        return _call(builder, "vector.reduce.fadd", x, element, [element(-0.0), args[0]], fastmath=["reassoc"])
+
+    return x.dtype(x), emit
+
+
+@intrinsic
+def tile_of(typing: Any, array: Any, width: Any) -> Any:
+    """The widest width that divides ``width`` and fits 64 bytes."""
+    lanes = 16 if array.dtype.bitwidth == 32 and len(width) % 16 == 0 else 8
+    tile = types.UniTuple(types.intp, lanes)
+    return tile(array, width), lambda context, *_: context.get_constant_null(tile)
