@@ -1,0 +1,65 @@
+"""A store's entries by the user's rows, in pieces of bounded size, whichever way the store holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from .._store.matrix import Block, Matrix
+
+# Each piece of a transposed store costs one reading of the store, so these pieces are large.
+TURNED_ENTRIES = 1 << 25
+
+Loader = Callable[[], Block]
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def cuts(counts: np.ndarray, entries: int, rows: int | None = None) -> np.ndarray:
+    """Bounds of runs with at most so many entries and rows. A row with more entries stands alone."""
+    before, bounds = offsets(counts), [0]
+    while (start := bounds[-1]) < len(counts):
+        stop = int(np.searchsorted(before, before[start] + entries, "right")) - 1
+        bounds.append(min(max(stop, start + 1), start + (rows or len(counts))))
+    return np.array(bounds, np.int64)
+
+
+def user_counts(matrix: Matrix) -> np.ndarray:
+    return matrix.col_counts if matrix.transposed else matrix.row_counts
+
+
+def user_rows(matrix: Matrix, *, values: bool) -> tuple[np.ndarray, Sequence[Loader]]:
+    """The bounds of the pieces, and a loader for each. The loaders keep a temporary store alive."""
+    if not matrix.transposed:
+        return matrix.row_starts, [partial(_stored, matrix, k) for k in range(len(matrix.loaders))]
+    starts = cuts(matrix.col_counts, TURNED_ENTRIES // 4 if values else TURNED_ENTRIES)
+    return starts, [partial(_turned, matrix, a, b, values) for a, b in pairwise(starts.tolist())]
+
+
+def _stored(matrix: Matrix, k: int) -> Block:
+    return matrix.loaders[k]()
+
+
+def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
+    from .kernels import scatter_columns
+
+    indptr = offsets(matrix.col_counts[first:stop])
+    piece = Block(indptr, np.zeros(indptr[-1], np.uint32), np.zeros(indptr[-1] if values else 0))
+    cursor = indptr[:-1].copy()
+    for top, load in zip(matrix.row_starts.tolist(), matrix.loaders, strict=False):
+        scatter_columns(*map(read_only, load()), top, first, cursor, piece.indices, piece.values)
+    return piece
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Arrays arrive writable or not, and Numba would compile a kernel once for each mixture."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
