@@ -25,7 +25,9 @@ class Roots(NamedTuple):
     singular: np.ndarray  # one flag a row
 
 
-def gram_roots(indptr: np.ndarray, indices: np.ndarray, V: np.ndarray, penalty: np.ndarray, lanes: int) -> Roots:
+def gram_roots(
+    indptr: np.ndarray, indices: np.ndarray, V: np.ndarray, penalty: np.ndarray, lanes: int
+) -> Roots:
     """Roots for the rows of ``indptr``. ``penalty`` has two padded rows: ``ridge`` and ``fixed``."""
     rows, width = len(indptr) - 1, V.shape[1]
     T = layout.empty((rows, lanes, width), V.dtype)

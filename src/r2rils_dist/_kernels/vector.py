@@ -107,7 +107,9 @@ def total(typing: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = x.llvm.element
-        return _call(builder, "vector.reduce.fadd", x, element, [element(-0.0), args[0]], fastmath=["reassoc"])
+        return _call(
+            builder, "vector.reduce.fadd", x, element, [element(-0.0), args[0]], fastmath=["reassoc"]
+        )
 
     return x.dtype(x), emit
 

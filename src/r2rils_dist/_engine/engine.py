@@ -1,0 +1,80 @@
+"""The solver's one way to the entries: run a pass, here or on a cluster, and count it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from .._errors import Stopped
+from .._store.matrix import Matrix
+from .plan import Plan, plan_for_process, plan_for_workers
+from .shard import Operand, Outcome, Pass, View
+from .threads import ThreadRunner
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger("r2rils_dist.engine")
+
+
+class _Runner(Protocol):
+    def run(self, operand: Operand, work: Pass) -> Outcome: ...
+    def close(self) -> None: ...
+
+
+class Engine:
+    def __init__(
+        self,
+        matrix: Matrix,
+        client: Client | None = None,
+        memory: int | str | None = None,
+        must_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.matrix = matrix
+        self.passes = 0
+        self.view = View(np.dtype(np.float64))
+        self.plan: Plan | None = None
+        self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
+        self._memory, self._must_stop = memory, must_stop
+        self._runner: _Runner | None = None
+        self._prepared: tuple[View, int, bool] | None = None
+        self._no_operand = Operand(np.empty((matrix.shape[0], 0)))
+
+    def check_stop(self) -> None:
+        if self._must_stop():
+            raise Stopped("The fit was stopped.")
+
+    def prepare(self, view: View, rank: int, exact: bool) -> None:
+        """Plan the memory for the passes to come. Resident blocks are kept if nothing has changed."""
+        if self._prepared == (view, rank, exact):
+            return
+        self.close()
+        problem = (self.matrix, rank, exact, view.dtype.itemsize, self._memory)
+        if self._client is None:
+            plan = plan_for_process(*problem)
+            self._runner = ThreadRunner(self.matrix, view, plan)
+        else:
+            from .cluster import ClusterRunner, Watch
+
+            watch, plan_for = Watch(self._client, self.check_stop), partial(plan_for_workers, *problem)
+            plan = plan_for(watch.await_workers(lambda workers: None))
+            self._runner = ClusterRunner(self.matrix, view, plan_for, watch)
+        if plan != self.plan:
+            log.info("Memory plan: %s.", plan)
+        self.view, self.plan, self._prepared = view, plan, (view, rank, exact)
+
+    def run(self, work: Pass, operand: Operand | None = None) -> Outcome:
+        assert self._runner is not None, "prepare comes first"
+        self.check_stop()
+        outcome = self._runner.run(operand or self._no_operand, work)
+        self.passes += 1
+        return outcome
+
+    def close(self) -> None:
+        if self._runner is not None:
+            self._runner.close()
+        self._runner = self._prepared = None

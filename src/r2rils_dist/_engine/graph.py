@@ -1,0 +1,116 @@
+"""One pass as a ``dask.array`` graph: blockwise over the shards, then the fixed-order sum."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from .._kernels import layout
+from .shard import Operand, Outcome, Pass, Shard
+from .tree import Sums, tree_sum
+
+# Partial sums that one task, or the client, adds. A power of two, so that each is a whole subtree.
+FAN_IN = 8
+
+_OBJECTS = np.empty(0, object)
+
+
+class Box:
+    """Keeps Dask from searching a value for keys and tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def unique_name(label: str) -> str:
+    return f"r2rils-{label}-{uuid.uuid4().hex}"
+
+
+def object_array(name: str, items: Sequence[Any]) -> da.Array:
+    """One object, or the future of one under the key ``(name, i)``, in each chunk."""
+    chunks = {(name, i): item for i, item in enumerate(items)}
+    return da.Array(chunks, name, chunks=((1,) * len(items),), meta=_OBJECTS)
+
+
+def _run_shard(shard: Shard, operand: Operand, work: Box) -> Outcome:
+    return shard.run(operand, work.value)
+
+
+def _sums_of(outcome: Outcome) -> Sums | None:
+    return outcome.sums
+
+
+def _rows_of(outcome: Outcome) -> np.ndarray:
+    return outcome.rows
+
+
+def _add(*terms: Sums | None) -> Sums | None:
+    return tree_sum(terms, len(terms))
+
+
+def _blockwise(label: str, function: Callable[..., Any], *args: Any) -> da.Array:
+    return da.blockwise(function, "i", *args, name=unique_name(label), meta=_OBJECTS, align_arrays=False)
+
+
+class PassGraph:
+    """The graph, the keys to fetch, and how to put their values together."""
+
+    def __init__(
+        self, shards: da.Array, operands: da.Array, work: Pass, shared: da.Array | None = None
+    ) -> None:
+        """``shared`` has one chunk that holds ``Box(work)``, where that is too large to go in each task."""
+        argument = (Box(work), None) if shared is None else (shared, "i")
+        outcomes = _blockwise(work.name, _run_shard, shards, "i", operands, "i", *argument)
+        self.count = shards.npartitions
+        self.graph: HighLevelGraph = outcomes.dask
+        self.keys: list[Any] = list(outcomes.__dask_keys__())
+        self.by_shard = [outcomes.name]  # layers whose task i belongs beside shard i
+        if self.count > FAN_IN:
+            self._sum_on_workers(outcomes, work)
+
+    def _sum_on_workers(self, outcomes: da.Array, work: Pass) -> None:
+        sums, rows = (
+            _blockwise("partial", _sums_of, outcomes, "i"),
+            _blockwise("rows", _rows_of, outcomes, "i"),
+        )
+        self.by_shard += [sums.name, rows.name]
+        while sums.npartitions > FAN_IN:
+            name, keys = unique_name("sum"), sums.__dask_keys__()
+            starts = range(0, len(keys), FAN_IN)
+            layer = {(name, i): (_add, *keys[start : start + FAN_IN]) for i, start in enumerate(starts)}
+            graph = HighLevelGraph.from_collections(name, layer, dependencies=[sums])
+            sums = da.Array(graph, name, chunks=((1,) * len(layer),), meta=_OBJECTS)
+        wanted = [sums, rows] if work.out_width else [sums]
+        self.graph = HighLevelGraph.merge(*(array.dask for array in wanted))
+        self.keys = [key for array in wanted for key in array.__dask_keys__()]
+
+    def pin(self, homes: Sequence[str]) -> None:
+        """Tie each shard's tasks to its worker. The graph must then be run as it is, not optimised."""
+        layers: Mapping[str, Any] = self.graph.layers
+        for name in self.by_shard:
+            if name in layers:
+                layers[name].annotations = {"workers": _Home(homes)}
+
+    def collect(self, values: Sequence[Any]) -> Outcome:
+        if self.count <= FAN_IN:
+            sums, rows = [outcome.sums for outcome in values], [outcome.rows for outcome in values]
+        else:
+            rows = [value for value in values if isinstance(value, np.ndarray)]
+            sums = list(values[: len(values) - len(rows)])
+        if not rows:
+            return Outcome(_add(*sums), np.empty((0, 0)))
+        gathered = layout.empty((sum(map(len, rows)), rows[0].shape[1]), rows[0].dtype)
+        return Outcome(_add(*sums), np.concatenate(rows, out=gathered))
+
+
+class _Home:
+    def __init__(self, homes: Sequence[str]) -> None:
+        self.homes = homes
+
+    def __call__(self, key: tuple[str, int]) -> list[str]:
+        return [self.homes[key[1]]]

@@ -1,0 +1,57 @@
+"""The least-squares operator K of Step I with the rows eliminated, and its adjoint, over all blocks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import layout
+from .._kernels.residual import add_column_grams
+from .._kernels.sweep import Linearisation, sweep
+from .engine import Engine
+from .shard import Operand, Pass, Piece
+from .tree import Sums
+
+
+class Product(NamedTuple):
+    """What one pass tells of ``w = γ·y + K z``."""
+
+    norm2: float
+    adjoint: np.ndarray | None  # Kᵀ w
+    rows: np.ndarray | None = None  # the eliminated unknown A that goes with w
+    misfit: float = 0.0  # the squared error with the guess in place of A
+    blocks: np.ndarray | None = None  # the diagonal blocks of KᵀK, one for each column
+
+
+class Operator:
+    """K at the row factor R. Arguments and adjoints are n x width, with zeros in the padding."""
+
+    def __init__(self, engine: Engine, R: np.ndarray, at: Linearisation) -> None:
+        self.engine, self.at = engine, at
+        self.operand = Operand(R, at)
+
+    def apply(
+        self, gamma: float, z: np.ndarray, *, adjoint: bool = True, rows: bool = False, blocks: bool = False
+    ) -> Product:
+        width = self.at.V.shape[1]
+        args = (gamma, layout.padded(z, width, self.at.V.dtype), adjoint, blocks)
+        sums, A = self.engine.run(Pass("lsqr-step", _apply, args, width if rows else 0), self.operand)
+        (norm2, misfit), Kt_w, M = sums
+        return Product(
+            max(norm2, 0.0), Kt_w if adjoint else None, A if rows else None, misfit, M if blocks else None
+        )
+
+
+def _apply(piece: Piece, gamma: float, Z: np.ndarray, adjoint: bool, blocks: bool) -> Sums:
+    at: Linearisation = piece.common
+    n, width = at.V.shape
+    scalars = np.zeros(2)
+    Kt_w = layout.zeros((n if adjoint else 0, width), Z.dtype)
+    M = layout.zeros((n if blocks else 0, at.lanes, width), Z.dtype)
+    for rows, entries, roots in piece.runs(at.V, at.penalty, at.lanes):
+        A = piece.out[rows] if piece.out.size else None
+        scalars += sweep(entries, piece.R[rows], at, roots, gamma, Z, Kt_w, A)
+        if blocks:
+            add_column_grams(*entries[:2], piece.R[rows], at.mask, at.V, roots.T, 0, M, layout.width_of(Z))
+    return scalars, Kt_w, M

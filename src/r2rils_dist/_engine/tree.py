@@ -1,0 +1,38 @@
+"""The fixed order of every sum over blocks: halve the list of blocks, sum each half, add the two.
+
+A task takes one whole subtree, so the bits of a sum depend neither on the number of tasks nor on the
+order in which they finish.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+Sums = tuple[np.ndarray, ...]
+
+# The busiest thread may get this much more than an even share before the subtrees are made smaller.
+_IMBALANCE = 1.15
+
+
+def tree_sum(terms: Iterable[Sums | None], count: int) -> Sums | None:
+    """Sum ``count`` terms, holding only about log2(count) at a time. None is an empty sum."""
+    return _subtree(iter(terms), count)
+
+
+def _subtree(terms: Iterator[Sums | None], count: int) -> Sums | None:
+    if count <= 1:
+        return next(terms) if count else None
+    left, right = _subtree(terms, count // 2), _subtree(terms, count - count // 2)
+    if left is None or right is None:
+        return right if left is None else left
+    return tuple(a + b for a, b in zip(left, right, strict=True))
+
+
+def subtrees(n_blocks: int, threads: int) -> list[range]:
+    """All subtrees of one depth, as few as keep the threads evenly busy. Some may be empty."""
+    groups = [range(n_blocks)]
+    while len(groups) < n_blocks and -(-len(groups) // threads) * threads > _IMBALANCE * len(groups):
+        groups = [half for group in groups for half in (group[: len(group) // 2], group[len(group) // 2 :])]
+    return groups
