@@ -1,0 +1,65 @@
+"""What a job asks of the two forms of R2RILS: ``exact`` (no ridge) and ``ridge``."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._report import StopReason
+from .factors import Factors
+
+
+class Start(NamedTuple):
+    """Where a fit begins. With no arrays it is the SVD start, or a random one."""
+
+    random: bool = False
+    U: np.ndarray | None = None  # with V, a pair of subspaces
+    V: np.ndarray | None = None
+    col_bias: np.ndarray | None = None  # with V, the column side of an earlier fit, in the data's unit
+
+
+class State(Protocol):
+    """All that an iteration hands to the next: a frozen dataclass of arrays and plain values.
+
+    An iteration never alters the state that it was given, so that an interrupted one loses nothing else.
+    """
+
+    @property
+    def iteration(self) -> int: ...
+    @property
+    def rmse(self) -> float: ...  # on the training entries, in the data's unit
+    @property
+    def stop(self) -> str | None: ...  # a StopReason, once a stopping rule is met
+
+
+class Result(NamedTuple):
+    factors: Factors
+    rmse: float
+    objective: float  # what restarts are compared by
+    warnings: tuple[str, ...] = ()
+
+
+class Method(Protocol):
+    rank: int
+    ridge: float
+    patience: int  # iterations without a better validation error before the fit ends
+
+    def start(self, start: Start, rng: np.random.Generator) -> Any: ...
+    def restore(self, fields: dict[str, Any]) -> Any: ...
+    def iterate(self, state: Any) -> Any: ...
+
+    def latest(self, state: Any) -> Factors:
+        """The estimate of the last iteration."""
+
+    def result(self, state: Any) -> Result:
+        """The answer so far, without a pass."""
+
+    def finish(self, state: Any) -> Result: ...
+    def held_out_rmse(self, state: Any) -> float: ...
+
+
+def stop_reason(state: State, max_iter: int) -> StopReason | None:
+    if state.stop is not None:
+        return StopReason(state.stop)
+    return StopReason.MAX_ITER if state.iteration >= max_iter else None
