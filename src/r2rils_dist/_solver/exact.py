@@ -65,7 +65,8 @@ class Exact:
             U, V = self._singular_vectors(rng)
         elif start.U is None:
             V = np.linalg.qr(start.V.astype(np.float64))[0]
-            U, V = low_rank(best_rows(self.engine, V), V)
+            P, V = low_rank(best_rows(self.engine, V), V)
+            return ExactState(col_norm(P), V, P, V, P, V)
         else:
             U, V = start.U, start.V
         U, V = col_norm(U), col_norm(V)

@@ -37,8 +37,8 @@ def lsqr(
     """Improve ``x``, whose residual is ``first = apply(1, -x)``; ``first.rows`` is overwritten.
 
     ``apply(γ, z, adjoint)`` is the pass, and may leave out an adjoint that is not wanted. The solve ends
-    when the normal equations' residual has fallen by ``tol``, or when u would drown in ``noise``, the
-    rounding error of y.
+    when the normal equations' residual has fallen by ``tol``, or when it or u would drown in ``noise``,
+    the rounding error of y.
     """
     assert first.adjoint is not None
     beta, rows = math.sqrt(first.norm2), first.rows
@@ -46,7 +46,7 @@ def lsqr(
         return Solution(x, rows, beta, 0)
     gamma, z = 1 / beta, x / -beta
     alpha, p, v = _normalised(first.adjoint / beta, precondition)
-    w, phibar, rhobar, target = v, beta, alpha, tol * alpha * beta
+    w, phibar, rhobar, target = v, beta, alpha, max(tol * alpha * beta, noise)
 
     steps = 0
     while steps < max_steps and alpha > 0:
