@@ -1,0 +1,81 @@
+"""Directories that a live process is filling, told apart from those that a killed process left.
+
+The owner holds a lock on its directory, and the kernel drops it when the owner dies. A lock says nothing
+reliable about another machine or an object store, so there a directory is abandoned only when it is old.
+"""
+
+from __future__ import annotations
+
+import os
+import socket
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+
+from .arrays import checksum
+from .folder import GENERATION
+from .place import Place
+
+ABANDONED_AFTER_SECONDS = 3 * 24 * 3600
+
+
+def _machine() -> str:
+    return checksum(socket.gethostname().encode())[:8]
+
+
+def _lock(path: str, *, wait: bool) -> int | None:
+    """A descriptor that holds the directory's lock; None if this file system has no locks."""
+    descriptor = None
+    try:
+        import fcntl
+
+        descriptor = os.open(path, os.O_RDONLY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except (OSError, ImportError) as error:
+        if descriptor is not None:
+            os.close(descriptor)
+        if isinstance(error, BlockingIOError):
+            raise
+        return None
+    return descriptor
+
+
+class Claim:
+    """A new directory in ``parent``, which no other process will remove until it is released."""
+
+    def __init__(self, parent: Place) -> None:
+        self._descriptor: int | None = None
+        while True:
+            self.name = f"g-{int(time.time()):010}-{_machine()}-{uuid.uuid4().hex[:12]}"
+            self.place = parent / self.name
+            self.place.make_directory()
+            if self.place.local is None:
+                return
+            self._descriptor = _lock(self.place.local, wait=True)
+            if os.path.isdir(self.place.local):
+                return
+            self.release()  # a sweep came between making it and locking it
+
+    def release(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def remove_if_abandoned(parent: Place, name: str, is_wanted: Callable[[], bool] = lambda: False) -> None:
+    """``is_wanted`` is asked once the owner is known to be gone, and so can no longer change the answer."""
+    match, place = GENERATION.fullmatch(name), parent / name
+    if match is None:
+        return
+    with suppress(BlockingIOError):
+        descriptor = (
+            _lock(place.local, wait=False) if place.local and match["machine"] == _machine() else None
+        )
+        try:
+            old = time.time() - int(match["born"]) > ABANDONED_AFTER_SECONDS
+            if (descriptor is not None or old) and not is_wanted():
+                place.remove()
+        finally:
+            if descriptor is not None:
+                os.close(descriptor)
