@@ -1,0 +1,131 @@
+"""Every option, declared once for the command line, the environment and the TOML file.
+
+No default stands here: an option that is not given is not passed on, so the Python function's applies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from .values import Parse, auto_or, duration, number, one_of, setting, size, switch, text, whole
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    metavar: str | tuple[str, ...]  # empty for a switch; a tuple for a fixed number of values
+    parse: Parse
+    help: str
+    many: bool = False  # may be repeated
+    greedy: bool = False  # and takes all the words up to the next flag
+    required: bool = False
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def variable(self) -> str:
+        return "R2RILS_" + self.name.upper()
+
+
+class Given(dict[str, Any]):
+    """The arguments of a command, and the options that were set."""
+
+    def pick(self, *options: Option) -> dict[str, Any]:
+        return {option.name: self[option.name] for option in options if option.name in self}
+
+
+def flag(name: str, help: str) -> Option:
+    return Option(name, "", switch, help)
+
+
+def choice(name: str, words: str, help: str, *, required: bool = False) -> Option:
+    return Option(name, words, one_of(*words.split("|")), help, required=required)
+
+
+OVERWRITE = flag("overwrite", "replace an earlier output")
+MEMORY = Option("memory", "SIZE", size, "the limit of each worker, or of the one process, such as 4GiB")
+SEED = Option("seed", "S", whole(0), "decides everything that is random (default: 0)")
+CLIP = flag("clip", "keep predictions within the range of the training values (default: with a ridge)")
+BLOCK_ENTRIES = Option(
+    "block_entries", "N", whole(1), "entries in each block of the store (default: by its size)"
+)
+DUPLICATES = choice("duplicates", "error|first|last|mean", "what a repeated pair means (default: error)")
+SCRATCH = Option("scratch", "DIR", text, "for an input that is ingested on the way; the workers must see it")
+STORAGE_OPTIONS = Option(
+    "storage_options",
+    "KEY=VALUE",
+    setting,
+    "fsspec's options for URLs; keep secrets in the environment",
+    many=True,
+)
+
+GENERAL = (
+    flag("json", "print the result as one JSON object"),
+    Option("config", "FILE", text, "a TOML file of options; R2RILS_* variables override it, and flags both"),
+    choice("log_format", "text|json", "the form of the lines on standard error"),
+    flag("quiet", "log only warnings and errors"),
+    flag("verbose", "log details too"),
+    STORAGE_OPTIONS,
+)
+
+READING = (
+    Option("columns", "ROW,COL,VALUE", text, "by name, or by position from 1 (default: by the header)"),
+    Option("delimiter", "TEXT", text, "such as ';', tab or space (default: detected)"),
+    flag("header", "whether the first line names the columns (default: detected)"),
+    Option("encoding", "NAME", text, "such as cp1252 (default: detected)"),
+    choice("decimal", ".|,", "the decimal mark (default: detected)"),
+    choice("layout", "auto|triplets|wide|netflix", "wide is a table with one line for each row"),
+    choice("first_column", "auto|labels|values|skip", "what the first column of a wide table holds"),
+    Option("variables", "VALUES[,MASK]", text, "their names in a .mat or .npz file"),
+    Option("missing", "VALUE,...", text, "what marks a missing value, such as 99", many=True),
+    flag("skip_bad_lines", "count and leave out lines that cannot be read"),
+)
+
+# Of these, only the most specific one that is set counts.
+WHERE = (
+    Option("workers", "N", whole(0), "start N worker processes on this machine; 0 keeps to threads"),
+    Option("scheduler", "ADDRESS", text, "join this Dask cluster (default: DASK_SCHEDULER_ADDRESS, if set)"),
+    Option("scheduler_file", "FILE", text, "join the Dask cluster whose scheduler wrote this file"),
+)
+TLS = (
+    Option("tls_ca_file", "FILE", text, "the certificate authority of the cluster"),
+    Option("tls_cert", "FILE", text, "this client's certificate"),
+    Option("tls_key", "FILE", text, "its private key, unless the certificate's file holds it"),
+)
+THREADS = Option(
+    "threads", "N", whole(1), "of each worker started here, or of the one process (default: all cores)"
+)
+CLUSTER = (
+    *WHERE,
+    THREADS,
+    MEMORY,
+    Option("worker_timeout", "T", duration, "how long to wait on a cluster without workers (default: 10m)"),
+    *TLS,
+)
+
+RANK = Option("rank", "R", auto_or(whole(1)), "auto chooses it on held-out entries", required=True)
+RIDGE = Option(
+    "ridge", "auto|X", auto_or(number), "the penalty: 0 for exact data, about 1 for ratings (default: auto)"
+)
+# Passed to ``complete`` as they are.
+SOLVER = (
+    RANK,
+    RIDGE,
+    flag("biases", "fit a mean, and offsets for rows and columns (default: unless the ridge is 0)"),
+    Option("max_iter", "N", whole(1), "the most iterations of one fit (default: 300)"),
+    Option("tol", "auto|X", auto_or(number), "the relative change at which the fit has converged"),
+    Option("inner_tol", "auto|X", auto_or(number), "the tolerance of LSQR"),
+    Option("restarts", "N", whole(0), "up to N more fits from random starts"),
+    SEED,
+    CLIP,
+    Option("validation", "FILE", text, "stop when the error on these entries no longer falls"),
+    Option("checkpoint", "DIR", text, "save the state here as the fit goes, and resume from it"),
+    flag("safeguard", "with --ridge 0, rescue a run that stalls (default: on)"),
+    choice("update", "average|subspace|projection|naive", "with --ridge 0, the form of Step II"),
+    flag("scale_columns", "with --ridge 0, the column-scaled form of Step I"),
+    flag("progress", "draw a bar, and log no line for each iteration (default: on a terminal)"),
+    DUPLICATES,
+)

@@ -1,0 +1,64 @@
+"""Standard output: a command's result as aligned lines or as JSON, or a table as CSV."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from .logs import printable, to_json
+from .options import Given
+
+if TYPE_CHECKING:
+    from .._report import Report
+
+Result = dict[str, Any]
+
+
+def show(result: Result, *, as_json: bool) -> None:
+    if as_json:
+        print(to_json(result), flush=True)
+        return
+    shown = {key: value for key, value in result.items() if value not in (None, [], ())}
+    width = max(map(len, shown), default=0)
+    for key, value in shown.items():
+        line = printable(f"{key:{width}}  {_plain(value)}")
+        print(line.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding), flush=True)
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def report_fields(report: Report) -> Result:
+    names = "rank ridge train_rmse iterations passes stop_reason converged resumed_from seconds warnings"
+    return {name: getattr(report, name) for name in names.split()}
+
+
+def table_target(given: Given) -> Any:
+    """The path that --out names, or else standard output as a binary stream."""
+    if given.get("out", "-") != "-":
+        return given["out"]
+    if given.get("json"):
+        raise InputError("--json needs standard output for itself. Write the table with --out FILE.")
+    return _Terminal() if sys.stdout.isatty() else sys.stdout.buffer
+
+
+def table_result(target: Any, **counts: int) -> Result:
+    """Nothing follows a table on standard output."""
+    return {"out": target, **counts} if isinstance(target, str) else {}
+
+
+class _Terminal:
+    """Shows the control characters of an id in place of obeying them."""
+
+    def write(self, lines: Any) -> None:
+        text = "\n".join(map(printable, bytes(lines).decode().split("\n")))
+        sys.stdout.buffer.write(text.encode(sys.stdout.encoding, "backslashreplace"))
