@@ -22,6 +22,7 @@ from .factors import Factors
 from .ledger import Anchor, Attempt, Leader, Ledger, fields_of
 from .method import Method, Result, Start, stop_reason
 from .ridge import Ridge
+from .ridge_start import lifted
 from .search import Score, Search, held_share
 from .settings import Settings
 from .validation import Validation
@@ -29,7 +30,7 @@ from .validation import Validation
 log = logging.getLogger("r2rils_dist.solver")
 
 # A trial has only to rank its setting, so it ends sooner than the final fit.
-_TRIAL_TOL, _TRIAL_ITERATIONS = 2e-4, 100
+_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 100
 # Two starts whose objectives agree this closely have found one minimum.
 _SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
 
@@ -102,8 +103,7 @@ class Job:
         most = min(self.settings.max_iter, _TRIAL_ITERATIONS)
         settings = replace(self.settings, tol=_TRIAL_TOL, max_iter=most)
         method = self._method(settings, rank, ridge, held_share(self.engine.matrix, settings.rank))
-        start = self._start_at(rank) if settings.is_exact(ridge) else self._warm_start(rank, ridge)
-        state, _ = self._iterate(method, start, 0, most, "search")
+        state, _ = self._iterate(method, self._warm_start(rank, ridge), 0, most, "search")
 
         rmse, result = method.held_out_rmse(state), method.result(state)
         score = Score(rank, ridge, rmse if math.isfinite(rmse) else np.finfo(float).max.item(), result.rmse)
@@ -117,16 +117,11 @@ class Job:
     def _warm_start(self, rank: int, ridge: float) -> Start:
         anchor = self.ledger.anchor
         source = self.ledger.scores[anchor.score] if anchor else None
-        if anchor is None or source is None or source.rank != rank or (source.ridge and not ridge):
+        if anchor is None or source is None or source.rank != rank:
             return self._start_at(rank)
-        if self.settings.is_exact(source.ridge):
+        if self.settings.is_exact(source.ridge) or self.settings.is_exact(ridge):
             return Start(V=anchor.Q)
-        lengths = np.linalg.norm(anchor.Q, axis=0)
-        # Columns that the stronger ridge had shrunk would take many iterations to grow back.
-        least = 0.3 * lengths.max() if ridge < source.ridge else 0
-        return Start(
-            V=anchor.Q * np.maximum(least / np.maximum(lengths, 1e-300), 1), col_bias=anchor.col_bias
-        )
+        return Start(V=lifted(anchor.Q) if ridge < source.ridge else anchor.Q, col_bias=anchor.col_bias)
 
     def _fit(self, rank: int, ridge: float) -> Outcome:
         method = self._method(self.settings, rank, ridge, 0.0)

@@ -54,9 +54,11 @@ class Penalised:
         self.mask = layout.zeros((2, self.width), self.dtype)
         self.mask[0, :rank], self.mask[1, rank : self.lanes] = 1, 1
         self.halves = 1 - self.mask[0] / 2
-        self.penalty = self.mask * np.array(
-            [[min(max(ridge, _LEAST_RIDGE), 1e9)], [BIAS_PENALTY]], self.dtype
-        )
+        self.use_ridge(ridge)
+
+    def use_ridge(self, ridge: float) -> None:
+        ridge = min(max(ridge, _LEAST_RIDGE), 1 / _LEAST_RIDGE)
+        self.penalty = self.mask * np.array([[ridge], [BIAS_PENALTY]], self.dtype)
         self.col_penalty = self.col_weights[:, None] * self.penalty[0] + self.penalty[1]
 
     def linearisation(self, C: np.ndarray, doubled: bool) -> Linearisation:

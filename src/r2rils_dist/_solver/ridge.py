@@ -11,7 +11,7 @@ and (P, Q) is a stationary point of the objective.
 from __future__ import annotations
 
 import math
-import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,23 +25,29 @@ from .factors import Factors
 from .lsqr import lsqr
 from .method import Result, Start
 from .penalised import Penalised
-from .ridge_start import first_columns
+from .ridge_start import first_columns, lifted
 
-SMALL_CHANGE = 2e-5
-MOMENTUM = float(os.environ.get("MOM", 0.6))
-STEPS = int(os.environ.get("STEPS", 1))
-BAL = int(os.environ.get("BAL", 0))
-_RETREATS = 6
+SMALL_CHANGE = 1e-4  # of the objective, twice in a row
+_MOST_MOMENTUM = 0.8
+_HALVINGS = 5
+# At the ridges that suit ratings a second LSQR step gains less than it costs. Weaker ones need more.
+_ONE_STEP_RIDGE, _MOST_STEPS, _INNER_TOL = 0.25, 50, 0.1
+# From a cold start a weak ridge stalls in poor minima. So it begins at the first of these levels, and goes
+# down by the second whenever an iteration gains less than the third; below the last it goes all the way.
+_FIRST_LEVEL, _LEVEL_STEP, _LEVEL_GAIN, _LAST_LEVEL = 0.3, 4.0, 3e-3, 1e-5
 
 
 @dataclass(frozen=True)
 class RidgeState:
     R: np.ndarray
     C: np.ndarray
-    R_before: np.ndarray | None = None  # the iterate before, while there is momentum
-    C_before: np.ndarray | None = None
+    plain_R: np.ndarray  # what Step II gave, before momentum
+    plain_C: np.ndarray
+    level: float  # the ridge now in force
+    descend: bool = False
     objective: float = math.inf
     rmse: float = math.inf
+    streak: int = 0  # iterations in a row whose first proposal was taken
     calm: int = 0  # iterations in a row that hardly changed the objective
     iteration: int = 0
     stop: str | None = None
@@ -62,47 +68,70 @@ class Ridge(Penalised):
     _point: _Point | None = None
 
     def start(self, start: Start, rng: np.random.Generator) -> RidgeState:
-        C = first_columns(self, start, rng)
+        cold = start.V is None and self.ridge < _FIRST_LEVEL / _LEVEL_STEP
+        return self._begin(first_columns(self, start, rng), _FIRST_LEVEL if cold else self.ridge)
+
+    def _begin(self, C: np.ndarray, level: float) -> RidgeState:
+        self.use_ridge(level)
         R = self.best_rows(C)
         self.balance(R, C)
-        return RidgeState(R, C)
+        return RidgeState(R, C, R, C, level)
+
+    def _descend(self, state: RidgeState) -> RidgeState:
+        self._point = None
+        C = layout.padded(state.C.copy(), self.width, self.dtype)
+        C[:, : self.rank] = lifted(C[:, : self.rank])
+        level = state.level / _LEVEL_STEP
+        level = level if level > max(self.ridge, _LAST_LEVEL) else self.ridge
+        return replace(self._begin(C, level), iteration=state.iteration)
 
     def restore(self, fields: dict[str, Any]) -> RidgeState:
         arrays = {k: layout.padded(v, self.width, self.dtype) for k, v in fields.items() if np.ndim(v) == 2}
         return RidgeState(**(fields | arrays))
 
     def iterate(self, state: RidgeState) -> RidgeState:
-        point, self._point = self._point, None
-        if point is None or point.R is not state.R:
-            point = self._visit(state.R, state.C)
-        objective = point.objective
-        A, B = self._step_one(point, state.C)
-        del point
-        R, C = self._step_two(state.R, A), self._step_two(state.C, B)
+        state = self._descend(state) if state.descend else state
+        self.use_ridge(state.level)
+        if self._point is None or self._point.R is not state.R:
+            self._point = self._visit(state.R, state.C)
+        before = self._point.objective
+        A, B = self._step_one(self._point, state.C, state.level)
+        self._point = None
+        plain = self._step_two(state.R, A), self._step_two(state.C, B)
 
-        momentum = state.R_before is not None
-        if momentum:
-            self._push(R, C, state, MOMENTUM)
-        for retreat in range(_RETREATS):
-            self._point = self._visit(R, C)
-            if self._point.objective <= objective * (1 + self.rounding):
-                break
-            self._point = None
-            if momentum and not retreat:
-                self._push(R, C, state, -MOMENTUM)
-            else:
-                combine(R, (0.5, R), (0.5, state.R))
-                combine(C, (0.5, C), (0.5, state.C))
-        if self._point is None:  # no step lowers the objective: it is at its minimum, to rounding
-            rmse = self.rmse(state.R, state.C)
-            return replace(state, rmse=rmse, iteration=state.iteration + 1, stop=StopReason.SMALL_STEP)
+        for refused, (R, C) in enumerate(self._proposals(state, *plain)):
+            point = self._visit(R, C)
+            if point.objective <= before * (1 + self.rounding):
+                self._point, streak = point, 1 if refused else state.streak + 1
+                rmse = self.scale * math.sqrt(point.first.misfit / self.entries)
+                state = replace(state, R=R, C=C, plain_R=plain[0], plain_C=plain[1], streak=streak)
+                return self._judged(replace(state, objective=point.objective, rmse=rmse), before)
+            del point, R, C
+        return self._judged(replace(state, objective=before, rmse=self.rmse(state.R, state.C)), None)
 
+    def _judged(self, state: RidgeState, before: float | None) -> RidgeState:
+        """The stopping rules. ``before`` is the last objective, or None if no step could lower it."""
+        state = replace(state, iteration=state.iteration + 1)
+        gain = abs(1 - state.objective / before) if before else 0.0
+        if state.level > self.ridge:
+            return replace(state, descend=gain < _LEVEL_GAIN)
+        if before is None:
+            return replace(state, stop=StopReason.SMALL_STEP)
         tol = SMALL_CHANGE if self.settings.tol is None else self.settings.tol
-        calm = state.calm + 1 if abs(objective - self._point.objective) < tol * objective else 0
-        before = (None, None) if retreat else (state.R, state.C)
-        rmse = self.scale * math.sqrt(self._point.first.misfit / self.entries)
-        stop = StopReason.SMALL_CHANGE if calm == 2 else None
-        return RidgeState(R, C, *before, self._point.objective, rmse, calm, state.iteration + 1, stop)
+        calm = state.calm + 1 if gain < tol else 0
+        return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
+
+    def _proposals(self, state: RidgeState, R: np.ndarray, C: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Step II's result with Nesterov's momentum, then without it, then ever nearer the present iterate."""
+        if state.streak:
+            push = min((state.streak + 1) / (state.streak + 4), _MOST_MOMENTUM)
+            yield tuple(
+                combine(layout.empty(new.shape, new.dtype), (1 + push, new), (-push, old))
+                for new, old in ((R, state.plain_R), (C, state.plain_C))
+            )
+        yield R, C
+        for _ in range(_HALVINGS):
+            yield combine(R, (0.5, R), (0.5, state.R)), combine(C, (0.5, C), (0.5, state.C))
 
     def _visit(self, R: np.ndarray, C: np.ndarray) -> _Point:
         operator = Operator(self.engine, R, self.linearisation(C, doubled=True))
@@ -110,7 +139,7 @@ class Ridge(Penalised):
         squares = inner_products(R, R, self.row_counts)[0] / self.entries * self.mask[0] + self.mask[1]
         return _Point(R, operator, first, squares, first.misfit + self.penalty_of(R, C))
 
-    def _step_one(self, point: _Point, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _step_one(self, point: _Point, C: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         penalty = self.col_penalty / self.halves
 
         def with_penalty(product: Product, z: np.ndarray) -> Product:
@@ -125,7 +154,9 @@ class Ridge(Penalised):
         diagonal = self.col_counts[:, None] * point.squares + penalty
         diagonal[:, self.lanes :] = 1
         B = self.halves * C.astype(np.float64)
-        tol, steps = (0.1, STEPS) if self.settings.inner_tol is None else (self.settings.inner_tol, 200)
+        tol, steps = self.settings.inner_tol, 20 * _MOST_STEPS
+        if tol is None:
+            tol, steps = _INNER_TOL, math.ceil(_ONE_STEP_RIDGE / max(level, _ONE_STEP_RIDGE / _MOST_STEPS))
         first = with_penalty(point.first, -B)
         solution = lsqr(apply, B, first, lambda p: p / diagonal, tol=tol, max_steps=steps)
         assert solution.rows is not None
@@ -145,12 +176,6 @@ class Ridge(Penalised):
             new[: self.rank] = np.where(aligned, length / a, 1.0)
         return combine(A, (old, P), (new, A))
 
-    def _push(self, R: np.ndarray, C: np.ndarray, state: RidgeState, momentum: float) -> None:
-        assert state.R_before is not None
-        assert state.C_before is not None
-        combine(R, (1.0, R), (momentum, state.R), (-momentum, state.R_before))
-        combine(C, (1.0, C), (momentum, state.C), (-momentum, state.C_before))
-
     def latest(self, state: RidgeState) -> Factors:
         return self.factors(state.R, state.C)
 
@@ -160,6 +185,7 @@ class Ridge(Penalised):
     def finish(self, state: RidgeState) -> Result:
         """Solve exactly for the user's rows, so that folding one in gives its factors back."""
         self._point = None
+        self.use_ridge(self.ridge)
         R, C = state.R, state.C
         R, C = (R, self.best_columns(R, C)) if self.engine.matrix.transposed else (self.best_rows(C), C)
         return Result(self.factors(R, C), self.rmse(R, C, self.limits), state.objective)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .method import Start
 from .penalised import Penalised
 from .svd import leading_eigenvectors
 
-_BIAS_PASSES, _SVD_PASSES = 2, int(os.environ.get("SVD", 3))
+_BIAS_PASSES, _SVD_PASSES = 2, 4
 _COUNT_OFFSET = 10  # keeps rows and columns with few entries from leading the SVD
 
 
@@ -38,6 +37,12 @@ def first_columns(problem: Penalised, start: Start, rng: np.random.Generator) ->
     return C
 
 
+def lifted(Q: np.ndarray) -> np.ndarray:
+    """For a weaker ridge: columns that the stronger one had shrunk would take many iterations to grow back."""
+    lengths = np.linalg.norm(Q, axis=0)
+    return np.asarray(Q * np.maximum(0.3 * lengths.max() / np.where(lengths > 0, lengths, np.inf), 1))
+
+
 def _biases(problem: Penalised) -> tuple[np.ndarray, np.ndarray]:
     row_bias, col_bias = np.zeros(len(problem.row_counts), problem.dtype), np.zeros(len(problem.col_counts))
     for _ in range(_BIAS_PASSES if problem.biases else 0):
@@ -58,4 +63,5 @@ def _rough_svd(
     squares, vectors = leading_eigenvectors(
         lambda Z: weights * entries.gram(weights * Z), first, problem.rank, 0.0, _SVD_PASSES
     )
-    return np.asarray(weights * vectors * np.sqrt(problem.entries * np.sqrt(squares)))
+    # Half the size that the singular values suggest, since much of them is noise.
+    return np.asarray(weights * vectors * np.sqrt(problem.entries * np.sqrt(squares)) / 2)

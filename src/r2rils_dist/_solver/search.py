@@ -99,7 +99,10 @@ class Search:
     def _may_be_exact(self, before: Score, after: Score, level: float) -> bool:
         """On a matrix of exactly low rank, the training error falls in step with the ridge."""
         falls = after.train_rmse < before.train_rmse * math.sqrt(after.ridge / before.ridge)
-        return after.ridge < before.ridge and falls and after.train_rmse < level * self._spread
+        overfits = any(s.rank < after.rank and s.rmse < after.rmse for s in self._by_rank.values())
+        return (
+            after.ridge < before.ridge and falls and not overfits and after.train_rmse < level * self._spread
+        )
 
     def _exact(self, rank: int) -> Score | None:
         """The score without a ridge, where the entries could determine such a fit."""
