@@ -1,4 +1,4 @@
-"""The k best columns for each of many rows, with no more of the score matrix at a time than fits the cache."""
+"""The k best columns for each of many rows, from tiles of the score matrix that fit the cache."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Catalogue:
         return len(self.columns)
 
     def best(self, R: np.ndarray, barred: Pattern, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the rows of R: how many columns each got, then all these columns and their products, best first."""
+        """How many columns each row of R got; then those columns and their products, best first."""
         shape = len(R), min(k, len(self))
         scores, slots = np.full(shape, -np.inf, self._tiles.dtype), np.full(shape, -1, np.int64)
         if scores.size:

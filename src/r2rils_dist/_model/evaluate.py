@@ -20,7 +20,7 @@ _SENT_BYTES = 128 << 20  # a larger model costs a cluster more to receive and ho
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The error over ``count`` test entries. ``unknown`` of them have a row or column that the model lacks."""
+    """The error over ``count`` test entries. ``unknown`` of them have an id that the model lacks."""
 
     rmse: float
     mae: float

@@ -34,7 +34,7 @@ def fold_in(predictor: Predictor, rated: Rated, ridge: float, matrix: Matrix) ->
     solver = _RowSolver(predictor, ridge)
     solutions, patterns = [], []
     with one_blas_thread():
-        for block in _known_entries(matrix, positions, max(1, _GRAM_NUMBERS // solver.width**2)):
+        for block in _known_entries(matrix, positions, solver.height):
             solutions.append(solver.solve(block))
             patterns.append(Pattern(block.indptr, block.indices.astype(index_type(len(predictor.col_ids)))))
     pattern, given = Pattern.stacked(patterns), np.flatnonzero(user_counts(matrix))
@@ -63,6 +63,23 @@ def fold_in(predictor: Predictor, rated: Rated, ridge: float, matrix: Matrix) ->
     )
 
 
+def impute(X: np.ndarray, predictor: Predictor, ridge: float) -> np.ndarray:
+    """A copy of X, whose columns are the model's, with each row's NaNs predicted from its other entries."""
+    f, solver, filled = predictor.factors, _RowSolver(predictor, ridge), np.array(X, order="C")
+    height = min(solver.height, max(1, _ENTRIES // X.shape[1]))
+    with one_blas_thread():
+        for start in range(0, len(X), height):
+            rows = filled[start : start + height]
+            seen = ~np.isnan(rows)
+            counts = seen.sum(axis=1)
+            solution = solver.solve(Block(offsets(counts), np.nonzero(seen)[1], rows[seen]))
+            if not predictor.biases and not counts.all():  # nothing to go by: the average row
+                solution[counts == 0] = f.P.mean(axis=0, dtype=np.float64)
+            estimate = solution[:, : f.rank] @ f.Q.T + solution[:, f.rank :].sum(axis=1, keepdims=True)
+            np.copyto(rows, predictor.clipped(estimate + f.col_bias + f.mean), where=~seen)
+    return filled
+
+
 def _known_entries(matrix: Matrix, positions: np.ndarray, height: int) -> Iterator[Block]:
     """The user's rows, at most ``height`` at a time, with the model's column positions and no others."""
     for load in user_rows(matrix, values=True)[1]:
@@ -79,6 +96,7 @@ class _RowSolver:
     def __init__(self, predictor: Predictor, ridge: float) -> None:
         f = predictor.factors
         self._rank, self.width = f.rank, f.rank + predictor.biases
+        self.height = max(1, _GRAM_NUMBERS // self.width**2)  # rows to solve for at a time
         self._strength = ridge * predictor.values.std
         self._shift = f.mean + f.col_bias.astype(np.float64)
         self._V = np.ones((len(f.Q), self.width))

@@ -104,7 +104,7 @@ def best_slots(
 def normal_equations(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, V: np.ndarray, G: np.ndarray, g: np.ndarray
 ) -> None:
-    """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, with V_i the rows of V that row i observes."""
+    """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, with V_i the rows of V at row i's entries."""
     width = uintp(V.shape[1])
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):

@@ -34,7 +34,7 @@ Memory = float | str | None
 
 
 class Model:
-    """A completed matrix, ``x[i, j] = mean + row_biases[i] + col_biases[j] + row_factors[i] @ col_factors[j]``.
+    """A completed matrix: ``mean + row_biases[i] + col_biases[j] + row_factors[i] @ col_factors[j]``.
 
     Get one from ``complete`` or ``load_model``. A model never changes, takes and returns your own ids, and
     may be shared by threads.
@@ -113,7 +113,7 @@ class Model:
     def write_predictions(
         self, pairs: Any, path: Target, *, clip: bool | None = None, overwrite: bool = False, **options: Any
     ) -> Written:
-        """Stream ``row, col, prediction`` for pairs of any number to a Parquet or CSV file, in their order."""
+        """Stream ``row, col, prediction`` to a Parquet or CSV file, in the order of the pairs."""
         reading = read_options(options)
         output = Output(path, overwrite, reading.storage_options)
         return predict.write_predictions(self._clipping(clip), entries_of(pairs, reading, pairs=True), output)
@@ -127,7 +127,7 @@ class Model:
         memory: Memory = None,
         **options: Any,
     ) -> Evaluation:
-        """The ``rmse`` and ``mae`` over all ``count`` entries of a store, or of anything that ``ingest`` reads.
+        """The ``rmse`` and ``mae`` over all ``count`` entries of a store or of what ``ingest`` reads.
 
         ``unknown`` of them have an id that the model lacks; they are predicted and counted like the rest.
         """
@@ -205,7 +205,7 @@ class Model:
         return forms.svd(*(forms.with_biases(f) if biases and self._biases else (f.P, f.Q)))
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Figure:
-        """Draw the ``"convergence"``, the ``"search"`` for ridge and rank, the ``"spectrum"``, or all there are."""
+        """Draw the ``"convergence"``, the ``"search"`` for ridge or rank, the ``"spectrum"``, or all."""
         from .._display import plot_model
 
         return plot_model(self._report, forms.singular_values(self._factors), kind, ax)

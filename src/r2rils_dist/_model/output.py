@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import tempfile
@@ -45,6 +46,10 @@ class Output:
                 raise InputError(f"Cannot write to {self._name}: {redact(error)}") from None
             self._choose_format(Path(self._path.lower()))
             self._check_free()
+        elif isinstance(target, io.TextIOBase) or not hasattr(target, "write"):
+            raise InputError(
+                f"Give a path, a URL or a binary stream to write to, not a {type(target).__name__}."
+            )
 
     def _choose_format(self, name: Path) -> None:
         self._codec = _CODECS.get(name.suffix)

@@ -23,7 +23,7 @@ _THREADS = 4  # more would only wait for the reader, each with a batch in hand
 
 @dataclass(frozen=True)
 class Written:
-    """A file's ``count`` records, and how many of the pairs or rows asked for were ``unknown`` to the model."""
+    """A file's ``count`` of records, and how many of the pairs or rows asked for were ``unknown``."""
 
     count: int
     unknown: int

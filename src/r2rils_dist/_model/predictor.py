@@ -51,6 +51,7 @@ class Predictor:
             raise InputError(
                 f"There are {len(i):,} row ids and {len(j):,} column ids. Give one of each for every pair."
             )
+        strangers = int((i < 0).sum()), int((j < 0).sum())  # a single id counts once
         i, j = np.broadcast_arrays(i, j)
         new_row, new_col = i < 0, j < 0
         new = np.flatnonzero(new_row | new_col)
@@ -59,7 +60,7 @@ class Predictor:
         predictions[new] = f.mean if self.biases else self.values.mean
         predictions[new] += np.where(new_row[new], 0, f.row_bias[i[new]])
         predictions[new] += np.where(new_col[new], 0, f.col_bias[j[new]])
-        return self.clipped(predictions), Unknown(len(i), int(new_row.sum()), int(new_col.sum()), len(new))
+        return self.clipped(predictions), Unknown(len(i), *strangers, len(new))
 
     def _unclipped(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         f = self.factors
@@ -96,7 +97,8 @@ def warn_if_nearly_all(unknown: int, total: int, side: str, known: Ids) -> None:
         examples = listed(known.take(np.arange(min(3, len(known)))))
         warn(
             f"{unknown:,} of {total:,} {side} ids are unknown to the model, whose own look like {examples}. "
-            "Check that rows and columns are not swapped, and that the ids are written as in the training data."
+            "Check that rows and columns are not swapped, and that the ids are written as in the "
+            "training data."
         )
 
 

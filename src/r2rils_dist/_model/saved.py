@@ -78,6 +78,8 @@ def load(path: Any, options: Options) -> tuple[Predictor, Rated, Report]:
             or set(types) not in ({"float32"}, {"float64"})
         ):
             raise ValueError("the factors do not match the ids")
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("a factor is not finite")
         return predictor, _rated(folder, predictor).detached(), report_from_json(attrs["report"])
 
 
