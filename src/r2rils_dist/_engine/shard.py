@@ -24,6 +24,8 @@ from .blas import one_blas_thread
 from .plan import ROOTS_AT_A_TIME, Plan
 from .tree import Sums, tree_sum
 
+_SCRATCH = -1  # the slot of the roots that are not kept
+
 
 class View(NamedTuple):
     """How a fit sees the entries: as ``(x − shift) / scale`` in ``dtype``, with a share held out."""
@@ -160,9 +162,10 @@ class Shard:
                 stop = start + len(pointers) - 1
                 built_for, roots = self._roots.get(offset + start, ("", None))
                 if roots is None or built_for != token:
-                    roots = gram_roots(pointers, indices, V, penalty, lanes)
-                    if offset + stop <= self.resident_rows:
-                        self._roots[offset + start] = token, roots
+                    slot = offset + start if offset + stop <= self.resident_rows else _SCRATCH
+                    spent = self._roots.pop(slot, ("", None))[1]
+                    roots = gram_roots(pointers, indices, V, penalty, lanes, spent)
+                    self._roots[slot] = token, roots
                 yield slice(start, stop), (pointers, indices, values), roots
 
         return runs

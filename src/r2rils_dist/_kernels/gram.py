@@ -14,7 +14,7 @@ from numba import uintp
 
 from . import layout
 from .jit import kernel
-from .vector import axpy, load, mul, store, tile_of, zero
+from .vector import axpy, load, mul, prefetch, store, tile_of, zero
 
 # Entries taken at a time, so that their rows of V stay in the first-level cache from tile to tile.
 _RUN = 96
@@ -26,11 +26,20 @@ class Roots(NamedTuple):
 
 
 def gram_roots(
-    indptr: np.ndarray, indices: np.ndarray, V: np.ndarray, penalty: np.ndarray, lanes: int
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    V: np.ndarray,
+    penalty: np.ndarray,
+    lanes: int,
+    spent: Roots | None = None,
 ) -> Roots:
-    """Roots for the rows of ``indptr``. ``penalty`` has two padded rows: ``ridge`` and ``fixed``."""
+    """Roots for the rows of ``indptr``. ``penalty`` has two padded rows: ``ridge`` and ``fixed``.
+
+    The memory of ``spent`` is used again if it fits: fresh pages cost as much as the arithmetic does.
+    """
     rows, width = len(indptr) - 1, V.shape[1]
-    T = layout.empty((rows, lanes, width), V.dtype)
+    fits = spent is not None and len(spent.T) >= rows and spent.T.shape[1:] == (lanes, width)
+    T = spent.T[:rows] if spent is not None and fits else layout.empty((rows, lanes, width), V.dtype)
     singular = np.zeros(rows, np.bool_)
     tolerance = 8 * lanes * float(np.finfo(V.dtype).eps)
     scratch = layout.empty((2, width, width), V.dtype)
@@ -123,7 +132,11 @@ def _roots(
         for k in range(W):
             store(G, k * W, zero(G, width))
         for first in range(start, stop, _RUN):
-            _add_gram(indices[first : min(first + _RUN, stop)], V, lanes, G, width)
+            last = min(first + _RUN, stop)
+            if W > 16:  # several tiles will each want a part of these rows
+                for j in indices[first:last]:
+                    prefetch(V, uintp(j) * uintp(W), width)
+            _add_gram(indices[first:last], V, lanes, G, width)
         weight = np.sqrt(max(stop - start, 1))
         for k in range(lanes):
             G[k, k] += weight * penalty[0, k] + penalty[1, k]

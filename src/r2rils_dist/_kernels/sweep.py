@@ -17,7 +17,10 @@ from numba import uintp
 from . import layout
 from .gram import Roots
 from .jit import kernel
-from .vector import axpy, load, mul, store, total, zero
+from .vector import axpy, load, mul, prefetch, store, total, totals, zero
+
+_FOUR = (0, 0, 0, 0)  # entries are taken four at a time
+_AHEAD = 12  # entries between a prefetch and its use
 
 
 class Linearisation(NamedTuple):
@@ -84,21 +87,42 @@ def _sweep(
 ) -> None:
     V, lanes, penalty, mask, guess = at
     T, singular = roots
-    W, real = uintp(len(width)), V.dtype.type
+    W = uintp(len(width))
+    one, two, three, four = uintp(1), uintp(2), uintp(3), uintp(4)
     for i in range(len(indptr) - 1):
         start, count = uintp(indptr[i]), uintp(indptr[i + 1] - indptr[i])
+        whole = count - count % four
+        ahead = start + min(uintp(_AHEAD), uintp(len(indices)) - start - count)
         u = axpy(load(R, uintp(i) * W, width), load(mask, 0, width), load(mask, W, width))
-        ridge = axpy(np.sqrt(max(count, uintp(1))), load(penalty, 0, width), load(penalty, W, width))
+        ridge = axpy(np.sqrt(max(count, one)), load(penalty, 0, width), load(penalty, W, width))
         a = zero(V, width)
         if not singular[i]:  # or a guess would spoil the least norm of a_i
             for k in range(lanes):
                 a = axpy(R[i, k], load(guess, uintp(k) * W, width), a)
         minus_a = mul(-gamma, a)
 
-        rhs = mul(ridge, minus_a)
+        rhs, rhs_too, squares = mul(ridge, minus_a), zero(V, width), zero(V, _FOUR)
         norm = total(mul(rhs, minus_a))
-        misfit = real(0)
-        for e in range(count):
+        for e in range(uintp(0), whole, four):
+            for k in range(four):
+                j = uintp(indices[ahead + e + k]) * W
+                prefetch(V, j, width)
+                prefetch(Z, j, width)
+            j0, j1, j2, j3 = _offsets(indices, start + e, W)
+            v0, v1, v2, v3 = load(V, j0, width), load(V, j1, width), load(V, j2, width), load(V, j3, width)
+            dots = totals(
+                axpy(v0, minus_a, mul(load(Z, j0, width), u)),
+                axpy(v1, minus_a, mul(load(Z, j1, width), u)),
+                axpy(v2, minus_a, mul(load(Z, j2, width), u)),
+                axpy(v3, minus_a, mul(load(Z, j3, width), u)),
+            )
+            ts = axpy(gamma, load(values, start + e, _FOUR), dots)
+            store(d, e, ts)
+            squares = axpy(ts, ts, squares)
+            rhs = axpy(d[e], v0, axpy(d[e + one], v1, rhs))
+            rhs_too = axpy(d[e + two], v2, axpy(d[e + three], v3, rhs_too))
+        rhs, misfit = axpy(1, rhs_too, rhs), total(squares)
+        for e in range(whole, count):
             j = uintp(indices[start + e]) * W
             v = load(V, j, width)
             t = gamma * values[start + e] + total(axpy(v, minus_a, mul(load(Z, j, width), u)))
@@ -115,8 +139,27 @@ def _sweep(
             store(A, uintp(i) * W, a)
 
         if len(adjoint):
-            norm = total(mul(mul(ridge, a), a))
-            for e in range(count):
+            squares = zero(V, _FOUR)
+            for e in range(uintp(0), whole, four):
+                for k in range(four):
+                    prefetch(adjoint, uintp(indices[ahead + e + k]) * W, width)
+                j0, j1, j2, j3 = _offsets(indices, start + e, W)
+                v0, v1, v2, v3 = (
+                    load(V, j0, width),
+                    load(V, j1, width),
+                    load(V, j2, width),
+                    load(V, j3, width),
+                )
+                dots = totals(mul(v0, step), mul(v1, step), mul(v2, step), mul(v3, step))
+                ws = axpy(-1, dots, load(d, e, _FOUR))
+                store(d, e, ws)
+                squares = axpy(ws, ws, squares)
+                store(adjoint, j0, axpy(d[e], u, load(adjoint, j0, width)))
+                store(adjoint, j1, axpy(d[e + one], u, load(adjoint, j1, width)))
+                store(adjoint, j2, axpy(d[e + two], u, load(adjoint, j2, width)))
+                store(adjoint, j3, axpy(d[e + three], u, load(adjoint, j3, width)))
+            norm = total(mul(mul(ridge, a), a)) + total(squares)
+            for e in range(whole, count):
                 j = uintp(indices[start + e]) * W
                 w = d[e] - total(mul(load(V, j, width), step))
                 norm += w * w
@@ -125,3 +168,8 @@ def _sweep(
             norm += misfit - total(mul(step, rhs))
         sums[0] += norm
         sums[1] += misfit
+
+
+@kernel
+def _offsets(indices: np.ndarray, e: int, W: int) -> tuple[int, int, int, int]:
+    return indices[e] * W, indices[e + uintp(1)] * W, indices[e + uintp(2)] * W, indices[e + uintp(3)] * W

@@ -6,6 +6,7 @@ rounds a vector's stride up to a power of two, which is wrong at widths such as 
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -117,6 +118,53 @@ def total(typing: Any, x: Any) -> Any:
 @intrinsic
 def tile_of(typing: Any, array: Any, width: Any) -> Any:
     """The widest width that divides ``width`` and fits 64 bytes."""
-    lanes = 16 if array.dtype.bitwidth == 32 and len(width) % 16 == 0 else 8
-    tile = types.UniTuple(types.intp, lanes)
+    tile = types.UniTuple(types.intp, _tile_lanes(array.dtype, len(width)))
     return tile(array, width), lambda context, *_: context.get_constant_null(tile)
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any, width: Any) -> Any:
+    """Start to bring into the cache what ``load`` would read. Any offset is safe."""
+    vector = Vector(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        start = builder.bitcast(_address(context, builder, signature, args, vector), byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, vector.lanes * vector.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(start, [word(line)]), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, offset, width), emit
+
+
+@intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The four vectors' sums of lanes, as one vector. Sharing the shuffles makes this far cheaper than four
+    calls of ``total``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def lanes(x: Any, y: Any, picked: Any) -> Any:
+            return builder.shuffle_vector(
+                x, y, ir.Constant(ir.VectorType(ir.IntType(32), len(picked)), picked)
+            )
+
+        size = _tile_lanes(a.dtype, a.lanes)
+        parts = [
+            reduce(builder.fadd, [lanes(x, x, list(range(k, k + size))) for k in range(0, a.lanes, size)])
+            for x in args
+        ]
+        while size > 1:  # each sum is spread over this many lanes
+            size //= 2
+            count = parts[0].type.count * min(len(parts), 2)
+            low = [k for k in range(count) if k // size % 2 == 0]
+            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
+            parts = [builder.fadd(lanes(x, y, low), lanes(x, y, [k + size for k in low])) for x, y in pairs]
+        return parts[0]
+
+    return (Vector(a.dtype, 4)(a, b, c, d), emit) if a == b == c == d else None
+
+
+def _tile_lanes(dtype: types.Float, lanes: int) -> int:
+    return 16 if dtype.bitwidth == 32 and lanes % 16 == 0 else 8
