@@ -7,6 +7,7 @@ reliable about another machine or an object store, so there a directory is aband
 from __future__ import annotations
 
 import os
+import re
 import socket
 import time
 import uuid
@@ -44,10 +45,10 @@ def _lock(path: str, *, wait: bool) -> int | None:
 class Claim:
     """A new directory in ``parent``, which no other process will remove until it is released."""
 
-    def __init__(self, parent: Place) -> None:
+    def __init__(self, parent: Place, prefix: str = "") -> None:
         self._descriptor: int | None = None
         while True:
-            self.name = f"g-{int(time.time()):010}-{_machine()}-{uuid.uuid4().hex[:12]}"
+            self.name = f"{prefix}g-{int(time.time()):010}-{_machine()}-{uuid.uuid4().hex[:12]}"
             self.place = parent / self.name
             self.place.make_directory()
             if self.place.local is None:
@@ -63,9 +64,11 @@ class Claim:
             os.close(descriptor)
 
 
-def remove_if_abandoned(parent: Place, name: str, is_wanted: Callable[[], bool] = lambda: False) -> None:
+def remove_if_abandoned(
+    parent: Place, name: str, is_wanted: Callable[[str], bool] = lambda name: False, prefix: str = ""
+) -> None:
     """``is_wanted`` is asked once the owner is known to be gone, and so can no longer change the answer."""
-    match, place = GENERATION.fullmatch(name), parent / name
+    match, place = re.fullmatch(prefix + GENERATION.pattern, name), parent / name
     if match is None:
         return
     with suppress(BlockingIOError):
@@ -74,7 +77,7 @@ def remove_if_abandoned(parent: Place, name: str, is_wanted: Callable[[], bool] 
         )
         try:
             old = time.time() - int(match["born"]) > ABANDONED_AFTER_SECONDS
-            if (descriptor is not None or old) and not is_wanted():
+            if (descriptor is not None or old) and not is_wanted(name):
                 place.remove()
         finally:
             if descriptor is not None:

@@ -35,6 +35,8 @@ class Place:
 
     @classmethod
     def of(cls, path: Any, storage_options: Mapping[str, Any] | None = None) -> Place:
+        if isinstance(path, Place):
+            return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
             raise InputError(f"Expected the path or URL of a folder, but got {redact(repr(path))[:80]}.")
         text = re.sub(r"^(file|local)://", "", os.fsdecode(path))

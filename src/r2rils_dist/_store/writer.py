@@ -174,7 +174,7 @@ class FolderWriter:
         mark = read_mark(self.root)
         for name in generations_in(self.root):
             if mark is None or name not in mark.generations:
-                remove_if_abandoned(self.root, name, lambda: name in _published(self.root))  # noqa: B023
+                remove_if_abandoned(self.root, name, lambda name: name in _published(self.root))
 
 
 def remove_folder(path: Any, kind: str, storage_options: Options = None) -> None:

@@ -1,0 +1,162 @@
+"""Ingest's first two stages: read the input into runs, then partition each run among the blocks.
+
+A run is a few million consecutive entries with their ids coded apart from all other runs, so the parts
+of the input can be read anywhere and at once. Positions exist only when every id has been seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from .._ids import Ids
+from .._readers.source import Batch, Source
+from . import kernels
+from .blocks import Outline, narrowed, offsets
+from .resources import MIB, Resources
+from .spill import Parcel, Spill
+from .tally import Census, Coded, Tally, encode
+
+RUN_ENTRIES = 2**22
+BYTES_AN_ENTRY = 64  # in a task of either stage, at its peak
+READER_BYTES = 48 * MIB
+BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
+
+
+class Run(NamedTuple):
+    parcel: Parcel  # codes, counts and meaning of the rows; the same of the columns; the values
+    first_ids: tuple[int | None, int | None]  # where the meaning is a range
+    dtype: np.dtype
+    length: int
+
+
+@dataclass
+class Reading:
+    """What has been read of an input, in its order."""
+
+    runs: list[Run] = field(default_factory=list)
+    rows: Census = field(default_factory=Census)
+    cols: Census = field(default_factory=Census)
+    missing: int = 0
+    bad_lines: int = 0
+
+    def add(self, runs: list[Run], rows: Tally, cols: Tally, missing: int = 0, bad_lines: int = 0) -> None:
+        self.runs += runs
+        self.rows.add(rows)
+        self.cols.add(cols)
+        self.missing += int(missing)
+        self.bad_lines += int(bad_lines)
+
+
+def read_runs(source: Source, spill: Spill, resources: Resources) -> Reading:
+    resources = resources if source.portable else resources.local()
+    threads, parts = resources.threads(), source.parts
+    sharing = threads if resources.client is None else 2
+    length = int(np.clip(resources.room / 3 / sharing / BYTES_AN_ENTRY, 2**16, RUN_ENTRIES))
+    tasks: Iterable[Sequence[Callable[[], Iterator[Batch]]]]
+    if len(parts) == 1 and resources.client is None:  # this thread reads while the others encode
+        tasks = ([partial(iter, batches)] for batches in _gathered(source.batches(), length))
+    else:  # many small files make one task, and so one run
+        wanted = max(threads, -(-(source.entries_hint or 256 * length) // length))
+        count = min(len(parts), -(-wanted // threads) * threads)
+        tasks = [parts[a:b] for a, b in pairwise(np.linspace(0, len(parts), count + 1).round().astype(int))]
+    reading = Reading()
+    read = partial(_read, spill=spill, length=length)
+    for result in resources.map(read, tasks, label="read", task_bytes=READER_BYTES + length * BYTES_AN_ENTRY):
+        reading.add(*result)
+        resources.require(
+            4 * (reading.rows.nbytes + reading.cols.nbytes), f"Holding the ids of {source.name}"
+        )
+    return reading
+
+
+def _gathered(batches: Iterable[Batch], length: int) -> Iterator[list[Batch]]:
+    held: list[Batch] = []
+    size = 0
+    for batch in batches:
+        held.append(batch)
+        size += max(len(batch.values), (batch.rows.nbytes + batch.cols.nbytes) // 24, 1)
+        if size >= length:
+            yield held
+            held, size = [], 0
+    if held:
+        yield held
+
+
+def _read(
+    parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
+) -> tuple[list[Run], Tally, Tally, int, int]:
+    reading = Reading()
+    for batches in _gathered(chain.from_iterable(part() for part in parts), length):
+        reading.missing += sum(batch.missing for batch in batches)
+        reading.bad_lines += sum(batch.bad_lines for batch in batches)
+        batches[:] = [batch for batch in batches if len(batch.values)]
+        if batches:
+            rows, cols = encode([batch.rows for batch in batches]), encode([batch.cols for batch in batches])
+            values = np.concatenate([narrowed(batch.values) for batch in batches])
+            batches.clear()
+            parcel = spill.put([*_packed(rows), *_packed(cols), values])
+            run = Run(parcel, (_first_id(rows), _first_id(cols)), values.dtype, len(values))
+            reading.add([run], rows.tally(), cols.tally())
+            del rows, cols, values
+    return reading.runs, reading.rows.total(), reading.cols.total(), reading.missing, reading.bad_lines
+
+
+def _first_id(coded: Coded) -> int | None:
+    return coded.meaning if isinstance(coded.meaning, int) else None
+
+
+def _packed(coded: Coded) -> list[np.ndarray]:
+    stream = pa.BufferOutputStream()
+    if not isinstance(coded.meaning, int):
+        table = pa.table({"id": coded.meaning})
+        with pa.ipc.new_stream(stream, table.schema) as writer:
+            writer.write_table(table)
+    return [coded.codes, coded.counts, np.frombuffer(stream.getvalue(), np.uint8)]
+
+
+def _unpacked(run: Run, side: int, ids: Ids) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One side's codes, with the count and the position of each code."""
+    codes, counts, stream = (run.parcel.piece(3 * side + k)() for k in range(3))
+    first = run.first_ids[side]
+    if first is None:
+        positions = ids.positions(pa.ipc.open_stream(pa.py_buffer(stream)).read_all()["id"])
+    else:
+        positions = ids.positions(np.arange(len(counts)) + first)
+    return codes, counts, positions.clip(0).astype(np.uint32)  # -1 only for codes that do not occur
+
+
+def partition_runs(
+    runs: list[Run], outline: Outline, starts: np.ndarray, spill: Spill, resources: Resources
+) -> list[Parcel]:
+    """For each run, its entries in block 0, in block 1, ...; each in the order of the input."""
+    shared = outline.row_ids, outline.col_ids, outline.transposed, outline.dtype, starts, spill
+    task_bytes = max(run.length for run in runs) * BYTES_AN_ENTRY
+    parcels = []
+    for k, parcel in enumerate(
+        resources.map(_partition, runs, label="partition", task_bytes=task_bytes, shared=shared)
+    ):
+        parcels.append(parcel)
+        spill.discard(runs[k].parcel)
+    return parcels
+
+
+def _partition(
+    run: Run, row_ids: Ids, col_ids: Ids, transposed: bool, dtype: np.dtype, starts: np.ndarray, spill: Spill
+) -> Parcel:
+    rows, row_counts, row_of_code = _unpacked(run, int(transposed), row_ids)
+    cols, _, col_of_code = _unpacked(run, int(not transposed), col_ids)
+    values = run.parcel.piece(6)().astype(dtype, copy=False)
+    block_of_code = np.searchsorted(starts[1:], row_of_code, side="right").astype(np.uint32)
+    bounds = offsets(np.bincount(block_of_code, row_counts, len(starts) - 1).astype(np.int64))
+    entries = np.empty(len(values), kernels.entry_type(dtype))
+    kernels.partition(
+        rows, cols, values, row_of_code, col_of_code, block_of_code, bounds[:-1].copy(), entries
+    )
+    return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])
