@@ -18,7 +18,7 @@ import xxhash
 
 from .._ids import Ids
 from .arrays import Record, as_bytes, checksum, write_array
-from .blocks import Loader, Outline
+from .blocks import Loader, Outline, Recipe
 from .folder import Folder
 from .matrix import Block, Matrix
 from .place import Place
@@ -55,7 +55,7 @@ class Draft:
 def assemble(
     outline: Outline,
     starts: np.ndarray,
-    recipes: Iterable[Any],
+    recipes: Iterable[Recipe],
     writer: FolderWriter | None,
     resources: Resources,
     shared: tuple[Any, ...] = (),
@@ -97,7 +97,7 @@ def assemble(
     return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, outline.repeats), writer)
 
 
-def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Any], *shared: Any) -> _Made:
+def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any) -> _Made:
     k, recipe = item
     block = recipe(*shared)
     summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(array)) for array in block)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .._ids import Ids
 
 Loader = Callable[[], Block]
+Recipe = Callable[..., Block]  # takes whatever the tasks of a stage share
 
 ONE_BLOCK_BELOW = 200_000
 FEWEST_BLOCKS = 4
@@ -83,7 +84,7 @@ def row_starts(row_counts: np.ndarray, block_entries: int | None = None) -> np.n
     count = min(block_count(int(row_counts.sum()), block_entries), len(filled))
     if block_entries is not None and count > MOST_BLOCKS:
         raise InputError(
-            f"block_entries={block_entries} makes {count:,} blocks, and the limit is {MOST_BLOCKS:,}. Raise it."
+            f"block_entries={block_entries} makes {count:,} blocks; the limit is {MOST_BLOCKS:,}. Raise it."
         )
     cuts = [0]
     for left in range(count, 1, -1):
@@ -96,18 +97,18 @@ def row_starts(row_counts: np.ndarray, block_entries: int | None = None) -> np.n
     return np.array([0, *filled[cuts[1:]], len(row_counts)], np.int64)
 
 
-def recut(loaders: Sequence[Loader], old: np.ndarray, new: np.ndarray, dtype: np.dtype) -> Iterator[Loader]:
-    """Loaders of the same rows, cut at ``new`` where they were cut at ``old``."""
+def recut(recipes: Sequence[Recipe], old: np.ndarray, new: np.ndarray, dtype: np.dtype) -> Iterator[Recipe]:
+    """Recipes for the same rows, cut at ``new`` where they were cut at ``old``."""
     for start, stop in pairwise(new.tolist()):
         first, last = np.searchsorted(old, [start, stop - 1], side="right") - 1
-        spans = [(loaders[k], max(start - old[k], 0), stop - old[k]) for k in range(first, last + 1)]
+        spans = [(recipes[k], max(start - old[k], 0), stop - old[k]) for k in range(first, last + 1)]
         yield partial(_joined, spans, dtype)
 
 
-def _joined(spans: Sequence[tuple[Loader, int, int]], dtype: np.dtype) -> Block:
+def _joined(spans: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared: Any) -> Block:
     counts, indices, values = [], [], []
-    for load, start, stop in spans:
-        block = load()
+    for recipe, start, stop in spans:
+        block = recipe(*shared)
         indptr = block.indptr[start : stop + 1]
         counts.append(np.diff(indptr))
         indices.append(block.indices[indptr[0] : indptr[-1]])

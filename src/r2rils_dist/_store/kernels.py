@@ -131,3 +131,49 @@ def join_groups(parent: np.ndarray, other: np.ndarray) -> None:
         if other[j] != j:
             a, b = _root(parent, np.uint32(j)), _root(parent, other[j])
             parent[max(a, b)] = min(a, b)
+
+
+@kernel
+def draw(key: np.uint64, counter: int) -> np.uint64:
+    """SplitMix64 by counter: random bits that do not depend on how the work is cut into tasks."""
+    z = key + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def highest_lots(
+    indptr: np.ndarray, indices: np.ndarray, first_row: int, key: np.uint64, out: np.ndarray
+) -> None:
+    """Each entry draws a lot by its position. ``out`` gets the highest of each column."""
+    for i in range(len(indptr) - 1):
+        row_key = draw(key, first_row + i)
+        for j in indices[indptr[i] : indptr[i + 1]]:
+            out[j] = max(out[j], draw(row_key, j))
+
+
+@kernel
+def mark_low_lots(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    first_row: int,
+    key: np.uint64,
+    limit: np.uint64,
+    col_highest: np.ndarray,
+    marks: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Mark, and count by row, the lots below ``limit`` that are not the highest of a row or a column."""
+    for i in range(len(indptr) - 1):
+        row_key, highest, place, count = draw(key, first_row + i), np.uint64(0), indptr[i], 0
+        for k in range(indptr[i], indptr[i + 1]):
+            lot = draw(row_key, indices[k])
+            marks[k] = (lot < limit) & (lot < col_highest[indices[k]])
+            count += marks[k]
+            if lot > highest:
+                highest, place = lot, k
+        if count and marks[place]:
+            marks[place] = False
+            count -= 1
+        counts[i] = count

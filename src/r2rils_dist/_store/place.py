@@ -58,6 +58,10 @@ class Place:
         """The path on this machine, unless this is a URL."""
         return self.url + self.inside if os.path.isabs(self.url) else None
 
+    def resolved(self) -> str:
+        """For comparing two places."""
+        return os.path.realpath(self.local) if self.local else self.url + self.inside
+
     @cached_property
     def _remote(self) -> tuple[Any, str]:
         import fsspec
