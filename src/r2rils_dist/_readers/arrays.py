@@ -1,0 +1,154 @@
+"""Matrices in memory, whose ids are positions: NumPy, masked, SciPy sparse and Dask arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+import pyarrow as pa
+
+from .._errors import InputError
+from .entries import BATCH_ENTRIES, NO_VALUES, numbers_of
+from .faults import Faults, option, warn
+from .notation import Notation
+from .options import ReadOptions
+from .source import Batch, Source
+
+MAX_SIDE = 2**31 - 1
+_BYTES_A_SIDE = 32  # the least that a store and a fit hold for each row and each column
+
+
+def checked_shape(name: str, shape: Any) -> tuple[int, int]:
+    """A declared shape, refused before anything of its size is allocated."""
+    if len(shape) != 2:
+        raise InputError(f"{name} has the shape {tuple(shape)}. A matrix needs two dimensions.")
+    m, n = map(int, shape)
+    if min(m, n) < 0:
+        raise InputError(f"{name} declares the impossible shape {m} x {n}. Write it again.")
+    if max(m, n) > MAX_SIDE or (m + n) * _BYTES_A_SIDE > psutil.virtual_memory().total:
+        raise InputError(
+            f"{name} declares {m:,} x {n:,}, too many rows or columns for this machine to hold (at most "
+            f"{MAX_SIDE:,} a side, at {_BYTES_A_SIDE} bytes each). If most are empty, give the entries as "
+            "triplets, where only the ids that occur count."
+        )
+    return m, n
+
+
+def check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise InputError(f"{name} is complex, and only real matrices can be completed. Take its real part.")
+    if dtype.kind not in "biufO":
+        raise InputError(f"{name} holds values of type {dtype}. Convert it to numbers, with NaN for gaps.")
+
+
+class Cells:
+    """Makes batches from the positions and values of a matrix's cells."""
+
+    def __init__(self, name: str, shape: Any, options: ReadOptions, pairs: bool) -> None:
+        self.name, self.shape, self._pairs = name, checked_shape(name, shape), pairs
+        self._notation, self._skip = Notation.of(options), options.skip_bad_lines
+
+    def source(self, parts: list[Callable[[], Iterator[Batch]]], **details: Any) -> Source:
+        return Source(self.name, parts, shape=self.shape, **details)
+
+    def scattered(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Batch:
+        for positions, size in zip((rows, cols), self.shape, strict=True):
+            if len(positions) and not (positions.min() >= 0 and positions.max() < size):
+                raise InputError(f"{self.name} has entries outside its shape {self.shape}. Build it again.")
+        return self._batch(values, lambda k: (rows[k], cols[k]))
+
+    def consecutive(self, values: np.ndarray, start: int, fortran: bool = False) -> Batch:
+        """Cells from the flat position ``start`` on, by rows or (``fortran``) by columns."""
+        line = self.shape[0] if fortran else self.shape[1]
+        step = -1 if fortran else 1
+        return self._batch(values, lambda k: np.divmod(start + np.arange(len(values))[k], line)[::step])
+
+    def block(self, array: np.ndarray, top: int = 0, left: int = 0) -> Iterator[Batch]:
+        """The cells of a dense or masked block whose corner is at ``top``, ``left``."""
+        height = max(1, BATCH_ENTRIES // max(array.shape[1], 1))
+        for i in range(0, array.shape[0], height):
+            for j in range(0, array.shape[1], BATCH_ENTRIES):
+                yield self._tile(array[i : i + height, j : j + BATCH_ENTRIES], top + i, left + j)
+
+    def _tile(self, tile: np.ndarray, top: int, left: int) -> Batch:
+        values = np.asarray(tile).ravel()
+        if np.ma.is_masked(tile):
+            values = np.where(np.ma.getmaskarray(tile).ravel(), np.nan, values)
+
+        def place(k: Any) -> tuple[Any, Any]:
+            i, j = np.divmod(np.arange(len(values))[k], tile.shape[1])
+            return i + top, j + left
+
+        return self._batch(values, place)
+
+    def _batch(self, values: np.ndarray, place: Callable[[Any], Any]) -> Batch:
+        faults = Faults(lambda k: "{}, row {}, column {}".format(self.name, *place(k)), skip=self._skip)
+        numbers, bad = numbers_of(values, np.arange(len(values)), self._notation, faults)
+        bad_cells = faults.settle()
+        absent = np.isnan(numbers) | bad if bad_cells else np.isnan(numbers)
+        left_out = np.count_nonzero(absent)
+        kept = np.flatnonzero(~absent) if left_out else slice(None)
+        rows, cols = (pa.array(positions.astype(np.int64, copy=False)) for positions in place(kept))
+        return Batch(rows, cols, NO_VALUES if self._pairs else numbers[kept], left_out - bad_cells, bad_cells)
+
+
+def open_dense(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) -> Source:
+    check_real(name, array.dtype)
+    cells = Cells(name, array.shape, options, pairs)
+    warn_of_triplets(name, array, options)
+    return cells.source([partial(cells.block, array)], entries_hint=array.size)
+
+
+def warn_of_triplets(name: str, head: np.ndarray, options: ReadOptions) -> None:
+    """An array is a matrix, but one of three or four columns with no gaps may have been meant as a table."""
+    if options.layout != "auto" or options.missing or head.shape[1] not in (3, 4) or len(head) < 20:
+        return
+    head = head[:1000]
+    if head.dtype.kind in "iuf" and not np.ma.is_masked(head) and np.isfinite(head).all():
+        ids = head[:, :2]
+        if (ids % 1 == 0).all() and ids.min() >= 0 and np.ptp(ids, axis=0).all():
+            warn(
+                f"{name} is read as a matrix with {head.shape[1]} columns. If each of its rows is a row id, "
+                f"a column id and a value, use {option('layout', 'triplets')}."
+            )
+
+
+def open_sparse(matrix: Any, name: str, options: ReadOptions, pairs: bool) -> Source:
+    """Every stored entry, zeros and repeats too: SciPy's conversions to CSR would sum the repeats."""
+    check_real(name, matrix.dtype)
+    cells = Cells(name, matrix.shape, options, pairs)
+    if matrix.format not in ("coo", "csr", "csc"):
+        matrix = _without_padding(matrix, name)
+    starts = range(0, matrix.nnz, BATCH_ENTRIES)
+    parts = [partial(_read_sparse, cells, matrix, k, min(k + BATCH_ENTRIES, matrix.nnz)) for k in starts]
+    return cells.source(list(parts), entries_hint=matrix.nnz)
+
+
+def _without_padding(matrix: Any, name: str) -> Any:
+    entries = matrix.tocoo(copy=True)
+    if matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)):
+        entries.eliminate_zeros()
+        if entries.nnz < matrix.nnz:
+            warn(
+                f"{name} is in {matrix.format.upper()} format, which pads with zeros, so its zeros are read as "
+                "missing. To keep observed zeros, build it in COO or CSR format."
+            )
+    return entries
+
+
+def _read_sparse(cells: Cells, matrix: Any, start: int, stop: int) -> Iterator[Batch]:
+    if matrix.format == "coo":
+        rows, cols = matrix.row[start:stop], matrix.col[start:stop]
+    else:
+        rows, cols = expanded(matrix.indptr, start, stop), matrix.indices[start:stop]
+    rows, cols = (cols, rows) if matrix.format == "csc" else (rows, cols)
+    yield cells.scattered(rows, cols, matrix.data[start:stop])
+
+
+def expanded(indptr: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The row of each entry from ``start`` to ``stop`` of a CSR matrix."""
+    first, last = np.searchsorted(indptr, np.array([start, stop - 1], indptr.dtype), side="right") - 1
+    return np.repeat(np.arange(first, last + 1), np.diff(indptr[first : last + 2].clip(start, stop)))

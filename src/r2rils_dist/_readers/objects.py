@@ -1,0 +1,109 @@
+"""Which reader takes which Python object."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._errors import InputError
+from . import lazy
+from .arrays import open_dense, open_sparse
+from .frames import open_frame
+from .options import ReadOptions
+from .source import Source
+from .tables import open_columns, open_triplets
+
+
+def open_object(data: Any, options: ReadOptions, pairs: bool) -> Source:
+    if options.layout == "netflix":
+        raise InputError("The layout netflix is for text files. Leave it out for data in memory.")
+    if isinstance(data, tuple):
+        opener = lazy.open_dask_triplets if any(map(_is_dask, data)) else open_triplets
+        return opener(data, options, pairs)
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return open_frame(data, options, pairs)
+    if hasattr(data, "tocoo"):
+        return open_sparse(data, "the sparse matrix", options, pairs)
+    if _is_dask(data) and hasattr(data, "divisions"):
+        return lazy.open_dask_frame(data, options, pairs)
+    if _is_dask(data) and hasattr(data, "blocks"):
+        if is_table(data.shape, options, pairs):
+            return lazy.open_dask_table(data, as_triplets(options), pairs)
+        return lazy.open_dask_array(data, options, pairs)
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pa.ChunkedArray):
+        return _open_arrow(pa.table(data), options, pairs)
+    if isinstance(data, Mapping):
+        return open_columns("the dictionary", list(data), list(data.values()), options, pairs)
+    if isinstance(data, list):
+        return _open_list(data, options, pairs)
+    if hasattr(data, "chunks") and hasattr(data, "dtype") and not hasattr(data, "dims"):  # Zarr or HDF5
+        import dask.array as da
+
+        return open_object(da.from_array(data), options, pairs)
+    if hasattr(data, "__array__"):
+        return open_array(np.asanyarray(data), "the array", options, pairs)
+    raise InputError(
+        f"An object of type {type(data).__name__} cannot be read. Give a path, a data frame, an Arrow table, "
+        "a sparse matrix, an array with NaN for gaps, or a tuple (rows, cols, values)."
+    )
+
+
+def _is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
+
+
+def is_table(shape: tuple, options: ReadOptions, pairs: bool) -> bool:
+    """Whether the rows of an array are entries. Unless the user says so, an array is a matrix."""
+    if len(shape) != 2 or options.layout == "wide":
+        return False
+    return bool(options.columns) or options.layout == "triplets" or (pairs and shape[1] == 2)
+
+
+def as_triplets(options: ReadOptions) -> ReadOptions:
+    return replace(options, layout="triplets")
+
+
+def open_array(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) -> Source:
+    if array.dtype.names:
+        return open_columns(name, array.dtype.names, [array[k] for k in array.dtype.names], options, pairs)
+    if is_table(array.shape, options, pairs):
+        columns = (array if np.ma.isMaskedArray(array) else np.asarray(array)).T
+        return open_columns(name, None, list(columns), as_triplets(options), pairs)
+    return open_dense(array, name, options, pairs)
+
+
+def _open_arrow(table: pa.Table, options: ReadOptions, pairs: bool) -> Source:
+    from .parquet import column_order
+
+    table = table.select(column_order(table.schema))
+    return open_columns("the Arrow table", table.column_names, table.columns, options, pairs)
+
+
+def _open_list(items: list, options: ReadOptions, pairs: bool) -> Source:
+    """Tuples and dictionaries are entries, and lists are the rows of a matrix."""
+    name = "the list"
+    if not items:
+        raise InputError("The list is empty. Give at least one entry, or one file.")
+    if all(isinstance(item, Mapping) for item in items):
+        names = list(items[0])
+        return open_columns(name, names, [[item.get(key) for item in items] for key in names], options, pairs)
+    if not all(isinstance(item, tuple | list | np.ndarray | pd.Series) for item in items):
+        raise InputError(f"{name} must hold paths, entries as tuples, or the rows of a matrix as lists.")
+    if len({np.size(item) if isinstance(item, np.ndarray) else len(item) for item in items}) > 1:
+        raise InputError(f"{name} holds items of different lengths. Make them equally long.")
+    if options.layout == "auto" and len(items) == 3 and all(hasattr(item, "dtype") for item in items):
+        raise InputError(
+            "A list of three arrays may be triplets or the rows of a matrix. "
+            "Give the tuple (rows, cols, values), or one two-dimensional array."
+        )
+    if options.layout == "auto" and isinstance(items[0], tuple) and len(items[0]) in (2, 3):
+        options = as_triplets(options)
+    if is_table((len(items), len(items[0])), options, pairs):
+        columns = list(zip(*items, strict=True))
+        return open_columns(name, getattr(items[0], "_fields", None), columns, as_triplets(options), pairs)
+    return open_dense(np.array(items, dtype=object), name, options, pairs)

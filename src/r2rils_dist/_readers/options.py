@@ -1,0 +1,122 @@
+"""The options of reading, checked once."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from .._errors import InputError
+
+LAYOUTS = ("auto", "triplets", "wide", "netflix")
+FIRST_COLUMNS = ("auto", "labels", "values", "skip")
+WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
+
+_DELIMITER_NAMES = {
+    "comma": ",",
+    "tab": "\t",
+    "\\t": "\t",
+    "semicolon": ";",
+    "bar": "|",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "\\s+": WHITESPACE,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a source. Whatever is None or "auto" is worked out from the data.
+
+    Lists may also be given as on the command line, as one text with commas.
+    """
+
+    columns: Any = None  # row, column, value: names, integers from 0, or digits in a text from 1
+    layout: str = "auto"
+    header: bool | None = None
+    first_column: str = "auto"  # of a wide table
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: Any = None  # numbers or words that mark a missing value
+    variables: Any = None  # in a .mat or .npz file: the values and, if there is one, the mask
+    skip_bad_lines: bool = False
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        checked = {
+            "columns": _columns(self.columns),
+            "layout": _one_of("layout", self.layout or "auto", LAYOUTS),
+            "header": _one_of("header", self.header, (None, True, False), exactly=True),
+            "first_column": _one_of("first_column", self.first_column or "auto", FIRST_COLUMNS),
+            "delimiter": _delimiter(self.delimiter),
+            "decimal": _one_of("decimal", self.decimal, (None, ".", ",")),
+            "encoding": _encoding(self.encoding),
+            "missing": _listed("missing", self.missing, (str, Real)),
+            "variables": _listed("variables", self.variables, (str,)),
+            "skip_bad_lines": bool(_one_of("skip_bad_lines", self.skip_bad_lines, (False, True, None))),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if len(self.variables) > 2:
+            raise InputError("variables takes the name of the values and, after it, the name of the mask.")
+        if self.columns and self.layout in ("wide", "netflix"):
+            raise InputError(
+                f"columns picks the columns of triplets. Leave it out with layout {self.layout}."
+            )
+        if not isinstance(self.storage_options, Mapping | None):
+            raise InputError("storage_options must be a dictionary.")
+
+
+def read_options(given: Mapping[str, Any]) -> ReadOptions:
+    """The ``**read_options`` of a public call."""
+    known = [option.name for option in fields(ReadOptions)]
+    for name in given:
+        if name not in known:
+            raise InputError(f"There is no option {name!r}. The options for reading are {', '.join(known)}.")
+    return ReadOptions(**given)
+
+
+def _one_of(name: str, value: Any, choices: tuple, *, exactly: bool = False) -> Any:
+    # pandas reads header=0 as "the first line", so 0 must not pass for False.
+    if not any(value is choice if exactly else value == choice for choice in choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _listed(name: str, value: Any, kinds: tuple[type, ...]) -> tuple:
+    if value is None:
+        return ()
+    if isinstance(value, str):
+        value = [item.strip() for item in value.split(",")]
+    items = tuple(value) if hasattr(value, "__iter__") else (value,)
+    if isinstance(value, Mapping | bytes) or not all(isinstance(item, kinds) for item in items):
+        raise InputError(f"{name} must be a list, or a text with commas, not {value!r}.")
+    return items
+
+
+def _columns(value: Any) -> tuple:
+    columns = _listed("columns", value, (str, Integral))
+    if columns and (len(columns) not in (2, 3) or len(set(columns)) < len(columns)):
+        raise InputError(f"columns takes three different columns, as ROW,COL,VALUE, not {value!r}.")
+    return columns
+
+
+def _delimiter(value: Any) -> str | None:
+    if value is None:
+        return None
+    if not isinstance(value, str) or not value or set(value) & set('"\r\n\0'):
+        raise InputError(f"{value!r} cannot be a delimiter. Give one such as ';', '::', 'tab' or 'space'.")
+    return _DELIMITER_NAMES.get(value.lower(), value)
+
+
+def _encoding(value: Any) -> str | None:
+    if value is None:
+        return None
+    try:
+        "text".encode(value)
+        return codecs.lookup(value).name
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"{value!r} is no known encoding. Give one such as cp1251 or shift_jis.") from None

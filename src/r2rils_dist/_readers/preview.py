@@ -1,0 +1,124 @@
+"""The first lines of a table, from which its layout is worked out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._errors import InputError
+from .faults import shown
+from .notation import Notation, matches
+
+MAX_COLUMNS = 1_000_000
+PREVIEW_LINES = 1000
+PREVIEW_CELLS = 200_000
+
+# A number in any notation that a reader may come to accept.
+NUMBER = r"^[+\-−]?([0-9]+([., '\xa0\x{202f}][0-9]{3})*([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+def preview_lines(width: int) -> int:
+    return min(PREVIEW_LINES, max(4, PREVIEW_CELLS // max(width, 1)))
+
+
+def check_width(name: str, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Write it as one line for each entry: row, column, value."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """Cells as trimmed strings, line after line, whatever their type in the source."""
+
+    name: str  # of the source, for messages
+    names: Sequence[str] | None  # of the columns
+    width: int
+    cells: pa.Array
+    notation: Notation
+
+    def __len__(self) -> int:
+        return len(self.cells) // self.width
+
+    def column(self, k: int) -> pa.Array:
+        return self.cells[k :: self.width]
+
+    def line(self, i: int) -> list[str]:
+        return self.cells[i * self.width : (i + 1) * self.width].to_pylist()
+
+    def under_header(self) -> Preview:
+        """The same table with its first line taken for the names."""
+        return replace(self, names=self.line(0), cells=self.cells[self.width :])
+
+    def label(self, k: int) -> str:
+        return shown(self.names[k]) if self.names and self.names[k] else f"column {k + 1}"
+
+    @cached_property
+    def _is_number(self) -> np.ndarray:
+        return matches(self.cells, NUMBER).reshape(-1, self.width)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """Lines by columns, NaN for gaps and texts. Good for judging, not for reading: 1,234 is 1.234."""
+        digits = pc.if_else(self._is_number.ravel(), self.cells, "nan")
+        digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "−", "-")
+        if not matches(digits, r"^[^.]*(\.[^.]*)?$").all():
+            digits = pc.replace_substring_regex(digits, r"\.([0-9]{3})\.([0-9]{3}\.)*", r"\1.")
+        numbers = Notation(".", markers=self.notation.markers).parse(digits)[0]
+        return np.where(np.isinf(numbers), np.nan, numbers).reshape(-1, self.width)
+
+    @cached_property
+    def texts(self) -> np.ndarray:
+        """The cells that are neither a number nor missing."""
+        words = np.asarray(pc.is_in(self.cells, pa.array(self.notation.words)))
+        return ~self._is_number & ~words.reshape(-1, self.width)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        return np.isnan(self.numbers) & ~self.texts
+
+    @cached_property
+    def numeric(self) -> np.ndarray:
+        """The columns that hold more numbers than texts."""
+        return self._is_number.sum(axis=0) > self.texts.sum(axis=0)
+
+    def known(self, k: int) -> np.ndarray:
+        return self.numbers[~np.isnan(self.numbers[:, k]), k]
+
+    def empty(self, k: int) -> bool:
+        return len(self) > 0 and not matches(self.column(k), "(?s).").any()
+
+    def distinct(self, k: int) -> bool:
+        return len(pc.unique(self.column(k))) == len(self)
+
+    def fractional(self, k: int) -> bool:
+        return not self.texts[:, k].any() and bool((self.known(k) % 1).any())
+
+    def counts_up(self, k: int) -> bool:
+        """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..."""
+        column = self.numbers[:, k]
+        return len(self) >= 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+    def times(self, k: int) -> bool:
+        """Whether the column looks like Unix times since 1980, in any unit, or like dates as 20201231."""
+        known = self.known(k)
+        if not (self.numeric[k] and len(known)):
+            return False
+        spans = [(3e8 * unit, 2.6e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
+        spans += [(19e6 * unit, 21e6 * unit) for unit in (1, 1e6)]
+        return any(low <= known.min() and known.max() <= high for low, high in spans)
+
+    def alike(self, k: int, other: int) -> bool:
+        """Whether two columns of numbers cover much the same range."""
+        one, two = self.known(k), self.known(other)
+        if not (self.numeric[k] and self.numeric[other] and len(one) and len(two)):
+            return False
+        lows, highs = (float(one.min()), float(two.min())), (float(one.max()), float(two.max()))
+        return min(highs) - max(lows) >= (max(highs) - min(lows)) / 3

@@ -1,0 +1,186 @@
+"""Wide tables, with one line for each row of the matrix: where their labels are, and their entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._errors import InputError
+from .._ids import BadId, canonical
+from .entries import checked_batch, numbers_of
+from .faults import Faults, option, shown, warn
+from .names import names_an_index, names_labels
+from .notation import Notation
+from .options import ReadOptions
+from .preview import Preview
+from .roles import ENOUGH_LINES
+from .source import Batch
+
+_FIRST_COLUMN = {
+    "labels": "row ids from the first column",
+    "values": "rows numbered from 0",
+    "skip": "its first column left out, rows numbered from 0",
+}
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The layout of a wide table."""
+
+    first_column: str  # "labels", "values" or "skip"
+    col_ids: pa.Array
+
+    @property
+    def start(self) -> int:
+        """The first column of values."""
+        return int(self.first_column != "values")
+
+    def describe(self, named: bool) -> str:
+        columns = "column ids from the header" if named else "columns numbered from 0"
+        return f"a wide table of {len(self.col_ids):,} columns, {_FIRST_COLUMN[self.first_column]}, {columns}"
+
+    def batch(
+        self, row_ids: pa.Array, cells: Any, lines: np.ndarray, notation: Notation, faults: Faults
+    ) -> Batch:
+        """The entries among ``cells``, which run line after line. A bad cell spoils its whole line."""
+        width = len(self.col_ids)
+        numbers, bad = numbers_of(cells, np.repeat(lines, width), notation, faults)
+        numbers = numbers.reshape(-1, width)
+        sound = ~np.broadcast_to(bad, numbers.size).reshape(-1, width).any(axis=1)
+        i, j = np.nonzero(~np.isnan(numbers) & sound[:, None])
+        batch = checked_batch(row_ids.take(i), self.col_ids.take(j), numbers[i, j], False, lines[i], faults)
+        return batch._replace(missing=int(sound.sum()) * width - len(i))
+
+
+def has_numbers_for_header(preview: Preview) -> bool:
+    """Whether the first line of a wide table, though all numbers, holds the ids of the columns."""
+    if len(preview) < 2 or preview.width < 2:
+        return False
+    corner_is_text, labels_below = preview.texts[0, 0], preview.texts[1:, 0].any()
+    if (corner_is_text and not labels_below) or (preview.line(0)[0] == "" and labels_below):
+        return True
+    start = int(corner_is_text or preview.gaps[0, 0])
+    verdict = _are_labels(preview.numbers[0, start:], preview.numbers[1:, start:])
+    if preview.gaps[0, 0]:  # an empty corner, if the first column holds labels
+        below = _are_labels(preview.numbers[1:, 0], preview.numbers[1:, 1:].T)
+        if below is False or verdict is False:
+            verdict = None if below or verdict else False
+        else:
+            verdict = True
+    if verdict is None:
+        raise InputError(
+            f"{preview.name}: the first line of the table may hold column ids or values. "
+            f"Say which with {option('header')} or --no-header."
+        )
+    return verdict
+
+
+def arrange(preview: Preview, options: ReadOptions, labels: Sequence[Any] | None = None) -> Wide:
+    """The layout. ``labels`` are the names of the columns in their own types, where they have any."""
+    first_column = _first_column(preview) if options.first_column == "auto" else options.first_column
+    start = int(first_column != "values")
+    if preview.width <= start:
+        raise InputError(f"{preview.name} has no columns of values. Check the delimiter (--delimiter).")
+    labels = preview.names if labels is None else labels
+    try:
+        col_ids = canonical(np.arange(preview.width - start) if labels is None else labels[start:])
+    except BadId as error:
+        where = f"{preview.name}: the name of column {error.position + start + 1}"
+        raise InputError(f"{where} {error.problem}.") from None
+    counts = pc.value_counts(col_ids)
+    if len(counts) < len(col_ids):
+        twice = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]
+        raise InputError(f"{preview.name} has two columns named {shown(twice)}. Rename one of them.")
+    if not (options.missing or preview.gaps[:, start:].any()):
+        _warn_of_marker(preview.name, preview.numbers[:, start:])
+    return Wide(first_column, col_ids)
+
+
+def _first_column(preview: Preview) -> str:
+    corner = preview.names[0] if preview.names else None
+    if corner is not None and (names_an_index(corner) or names_labels(corner)):
+        return "labels"
+    if len(preview) == 0 or preview.width == 1:
+        return "values"
+    first, rest = preview.numbers[:, 0], preview.numbers[:, 1:]
+    if preview.texts[:, 0].any():  # or one bad value among numbers, which is then an error with its line
+        return "labels" if preview.distinct(0) or not preview.numeric[0] else "values"
+    if _counts_entries(first, rest):
+        return "skip"
+    if corner is not None and not _is_digits(corner) and all(map(_is_digits, (preview.names or ())[1:])):
+        return "labels"
+    verdict = _are_labels(first, rest.T)
+    if verdict is False and len(preview) >= ENOUGH_LINES and not preview.gaps[:, 0].any():
+        known = rest[~np.isnan(rest)]
+        # Whole numbers far outside the other values: labels with a repeat, or a count.
+        if len(known) and not preview.fractional(0) and np.median(first) > 2 * np.abs(known).max():
+            verdict = None
+    if verdict is None:
+        raise InputError(
+            f"{preview.name}: the first column may hold row ids or values. Say which with "
+            f"{option('first_column', 'labels')}, --first-column values or --first-column skip."
+        )
+    return "labels" if verdict else "values"
+
+
+def _is_digits(name: str) -> bool:
+    return name.removesuffix(".0").isdigit()
+
+
+def _counts_entries(first: np.ndarray, rest: np.ndarray) -> bool:
+    """Whether each line starts with the number of its entries, as in the Jester files."""
+    if len(first) < 3 or len(np.unique(first)) < 2:
+        return False
+    observed = ~np.isnan(rest)
+    if observed.all():  # the marker was not named, so take the commonest value for it
+        observed = rest != _commonest(rest)[0]
+    return bool(np.mean(first == observed.sum(axis=1)) >= 0.9)
+
+
+def _are_labels(line: np.ndarray, others: np.ndarray) -> bool | None:
+    """Whether a line of numbers is ids, beside the ``others`` that are values. None if it cannot be told."""
+    if len(line) < 2 or not _could_be_ids(line):
+        return False
+    steps = np.diff(line)
+    if (steps == 1).all() and len(line) >= (3 if line[0] == 0 else 4):
+        if not any((np.diff(other) == 1).all() for other in others[:100]):
+            return True
+    known = others[~np.isnan(others)]
+    if len(known) == 0:
+        return None
+    if len(line) >= ENOUGH_LINES and (steps > 0).all() and not (np.diff(others[:100]) > 0).all(axis=1).any():
+        return True
+    reach = known.max() - known.min()
+    in_range = known.min() - reach <= line.min() and line.max() <= known.max() + reach
+    usual = len(line) < ENOUGH_LINES or any(map(_could_be_ids, others[:100]))
+    return False if in_range and usual else None
+
+
+def _could_be_ids(line: np.ndarray) -> bool:
+    return bool((line % 1 == 0).all()) and len(np.unique(line)) == len(line)
+
+
+def _commonest(numbers: np.ndarray) -> tuple[float, float]:
+    values, counts = np.unique(numbers, return_counts=True)
+    return float(values[counts.argmax()]), counts.max() / numbers.size
+
+
+def _warn_of_marker(name: str, numbers: np.ndarray) -> None:
+    """A table with no gaps may mark them with a number: a frequent one, apart from the rest, or zero."""
+    if numbers.size < 12:
+        return
+    value, share = _commonest(numbers)
+    rest = numbers[(numbers != value) & ~np.isnan(numbers)]
+    if len(rest) == 0:
+        return
+    distance = max(value - rest.max(), rest.min() - value)
+    if (share > 0.1 and distance > np.ptp(rest) > 0) or (share > 0.5 and value in (0, -1) and distance > 0):
+        warn(
+            f"{name} has no gaps, and {share:.0%} of its first values are {value:g}. They are read as "
+            f"observations. If {value:g} marks a missing value, use {option('missing', f'{value:g}')}."
+        )
