@@ -68,12 +68,16 @@ class Faults:
         """For a problem that skipping the line would not cure."""
         return InputError(f"{self._locate(int(line))}: {problem}.")
 
+    def lines(self) -> np.ndarray:
+        """The bad lines so far, in order."""
+        return np.unique(np.concatenate([np.empty(0, np.int64), *(lines for lines, _ in self._found)]))
+
     def settle(self) -> int:
         """Raise for the first bad line, or return the number of lines that are skipped."""
         if not self._found:
             return 0
         if self._skip:
-            return len(np.unique(np.concatenate([lines for lines, _ in self._found])))
+            return len(self.lines())
         lines, problem = min(self._found, key=lambda found: found[0][0])
         cure = f", or leave such lines out with {option('skip_bad_lines')}" if self._skippable else ""
         raise self.error(lines[0], f"{problem}. Correct it{cure}")

@@ -1,0 +1,111 @@
+"""Which reader takes which file. The first bytes decide, never the name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from .._errors import InputError
+from .files import Archive, find_files
+from .npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
+from .options import ReadOptions
+from .parquet import open_parquet
+from .siblings import Opened, Taken, joined
+from .source import Source
+from .streams import File
+from .text.delimited import open_delimited
+from .text.dialect import read_head
+from .text.encoding import encoding_of
+from .text.json_lines import is_json, open_json_lines
+from .text.lines import Span
+from .text.market import is_market, open_market
+from .text.netflix import is_netflix, open_netflix
+from .variables import open_mat, open_npz
+
+_HEAD_BYTES = 512
+_OPENING_THREADS = 8  # opening a remote file is mostly waiting
+
+_REFUSED = {
+    rb"MATLAB 7\.3": "a MATLAB 7.3 file. Save it again with save(..., '-v7')",
+    rb"\x89HDF\r\n": "an HDF5 file. Pass its dataset in Python, or export it to Parquet or .npy",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save its table as CSV",
+    rb"ARROW1|FEA1": "a Feather file. Pass its table in Python, or write it as Parquet",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded, since it can run code. Write it as Parquet or CSV",
+    rb"SQLite format 3\0": "an SQLite database. Export its table as CSV",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive. Unpack it, and give the folder",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive. Unpack it, and give the folder",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, not a table. Check the download",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull",
+}
+
+
+def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
+    files = [file for place in places for file in find_files(place, options.storage_options)]
+    name = files[0].name + f" and {len(files) - 1:,} more files" * (len(files) > 1)
+    opened: list[Opened] = []
+    rest = iter(files)
+    for file in rest:  # the first table sets the columns for the others
+        if opened := list(_open_file(file, options, pairs, None)):
+            break
+    if not opened:
+        raise InputError(f"{name} {'is' if len(files) == 1 else 'are'} empty. Give a file with entries.")
+    with ThreadPoolExecutor(1 if _are_local(files) else _OPENING_THREADS) as pool:
+        first = opened[0].taken
+        for more in pool.map(lambda file: list(_open_file(file, options, pairs, first)), rest):
+            opened += more
+    return joined(name, opened)
+
+
+def _are_local(files: Sequence[File]) -> bool:
+    return not any("://" in file.name for file in files)
+
+
+def _open_file(
+    file: File, options: ReadOptions, pairs: bool, first: Taken | None, in_archive: bool = False
+) -> Iterator[Opened]:
+    """One file, or each member of an archive. An empty file gives nothing."""
+    head = file.head(_HEAD_BYTES)
+    file = file.decompressing(head)
+    head = file.head(_HEAD_BYTES) if file.codec else head
+    if not head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        yield from filter(None, [_open_plain(file, head, options, pairs, first)])
+        return
+    if in_archive:
+        raise InputError(f"{file.name} is an archive inside an archive. Unpack the outer one.")
+    archive = Archive(file)
+    if is_sparse_npz(archive):
+        yield Opened(open_sparse_npz(archive, options, pairs), "a sparse matrix, with ids from 0")
+    elif archive.names and all(name.endswith(".npy") for name in archive.names):
+        yield open_npz(archive, options, pairs)
+    else:
+        for member in archive.data_files():
+            for opened in _open_file(member, options, pairs, first, in_archive=True):
+                first = first or opened.taken
+                yield opened
+
+
+def _open_plain(
+    file: File, head: bytes, options: ReadOptions, pairs: bool, first: Taken | None
+) -> Opened | None:
+    for magic, what in _REFUSED.items():
+        if re.match(magic, head):
+            raise InputError(f"{file.name} is {what}.")
+    if head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and b"\0" in head):
+        return open_parquet(file, options, pairs, first)
+    if head.startswith(b"\x93NUMPY"):
+        return Opened(open_npy(StoredArray.of(file), options, pairs), "a NumPy array")
+    if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or (file.name.endswith(".mat") and b"\0" in head[:4]):
+        return open_mat(file, options, pairs)
+    span = Span(file, encoding_of(head, options.encoding))
+    lines = read_head(span)
+    if is_market(lines):
+        return open_market(span, lines, options, pairs)
+    if is_json(lines) and not options.delimiter:
+        return open_json_lines(span, lines, options, pairs, first)
+    if options.layout == "netflix" or (
+        options.layout == "auto" and not options.columns and is_netflix(lines)
+    ):
+        return open_netflix(span, lines, options, pairs)
+    return open_delimited(span, lines, options, pairs, first)

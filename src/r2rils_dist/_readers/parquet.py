@@ -1,0 +1,113 @@
+"""Parquet files, alone or in partitioned folders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .._errors import InputError
+from .entries import BATCH_ENTRIES
+from .faults import reading, shown
+from .names import names_an_index
+from .options import ReadOptions
+from .preview import check_width, preview_lines
+from .roles import Roles
+from .siblings import Opened, Taken, roles_after
+from .source import Batch, Source
+from .streams import File
+from .tables import TablePlan, in_use, preview_of
+from .wide import Wide, arrange
+
+PART_RECORDS = 1 << 21  # small row groups are read together, up to about this many records
+
+
+def column_order(schema: pa.Schema) -> list[int]:
+    """The columns with a pandas index first, as in CSV: pandas itself stores the index last."""
+    try:
+        index = [name for name in schema.pandas_metadata["index_columns"] if name in schema.names]
+    except (TypeError, KeyError, ValueError):  # not from pandas
+        index = []
+    if len(schema) - len(index) >= 3 and len(index) == 1 and names_an_index(index[0]):
+        if pa.types.is_integer(schema.field(index[0]).type) and len(schema) <= 5:
+            return [k for k, name in enumerate(schema.names) if name not in index]  # left by a shuffle
+    return sorted(range(len(schema)), key=lambda k: schema.names[k] not in index)
+
+
+def _open(stream: Any) -> pq.ParquetFile:
+    # Without buffering, a whole row group of each column would be held at once.
+    return pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
+
+
+def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | None) -> Opened | None:
+    """None for a file with no records, such as Spark writes for an empty partition."""
+    file = file.with_seeking()
+    with file.open() as stream, reading(file.name):
+        parquet = _open(stream)
+        schema, metadata = parquet.schema_arrow, parquet.metadata
+        sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
+        names = [schema.names[k] for k in column_order(schema)]
+        names = [key for key, _ in file.partition if key not in names] + names
+        check_width(file.name, len(names))
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{file.name} has two columns named {shown(twice)}. Rename one of them.")
+        head = next(_records(file, parquet, names, None, preview_lines(len(names))), None)
+    if head is None:
+        return None
+    preview = preview_of(file.name, names, head, options)
+    layout = roles_after(first, preview, options, pairs) or arrange(preview, options)
+    plan = TablePlan.of(file.name, layout, options, pairs)
+    parts = [partial(_read, file, plan, in_use(plan, names), *run) for run in _runs(sizes)]
+    wide = isinstance(layout, Wide)
+    source = Source(file.name, parts, file.portable, entries_hint=sum(sizes) * (len(names) if wide else 1))
+    note = layout.describe(preview) if isinstance(layout, Roles) else layout.describe(True)
+    return Opened(source, note, Taken(preview, layout))
+
+
+def _runs(sizes: list[int]) -> Iterator[tuple[range, int]]:
+    """Runs of row groups, each with the number of the records before it."""
+    start = before = records = 0
+    for stop, size in enumerate(sizes, 1):
+        records += size
+        if records >= PART_RECORDS or stop == len(sizes):
+            yield range(start, stop), before
+            start, before, records = stop, before + records, 0
+
+
+def _records(
+    file: File, parquet: pq.ParquetFile, names: list[str], groups: range | None, size: int
+) -> Iterator[list[pa.Array]]:
+    """Batches of these columns. A partition's key is a column whose value stands in the folder's name."""
+    stored = set(parquet.schema_arrow.names)
+    keys = {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in file.partition}
+    wanted = [name for name in names if name in stored] or parquet.schema_arrow.names[:1]
+    for batch in parquet.iter_batches(size, row_groups=groups, columns=wanted, use_threads=False):
+        batch.validate(full=True)
+        yield [
+            batch.column(name)
+            if name in stored
+            else pa.repeat(pa.scalar(keys[name], pa.string()), len(batch))
+            for name in names
+        ]
+
+
+def _read(file: File, plan: TablePlan, names: list[str], groups: range, offset: int) -> Iterator[Batch]:
+    size = BATCH_ENTRIES if isinstance(plan.layout, Roles) else max(16, 4 * BATCH_ENTRIES // len(names))
+    with file.open() as stream:
+        with reading(file.name):
+            parquet = _open(stream)
+            stop = offset + sum(parquet.metadata.row_group(k).num_rows for k in groups)
+        records = _records(file, parquet, names, groups, size)
+        while True:
+            with reading(file.name):
+                columns = next(records, None)
+            if columns is None:
+                break
+            yield from plan.batches(columns, offset)
+            offset += len(columns[0])
+    if offset != stop:
+        raise InputError(f"{file.name} does not hold the records that it declares. Write it again.")

@@ -1,0 +1,1 @@
+"""Text files. Bytes become chunks of whole lines (``lines``), and those become columns (``scan``)."""

@@ -1,0 +1,116 @@
+"""Delimited text files, as triplets or as wide tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from ..entries import batch_of
+from ..options import ReadOptions
+from ..preview import Preview
+from ..roles import Roles
+from ..siblings import Opened, Taken, roles_after
+from ..source import Batch, Source
+from ..wide import Wide, arrange, has_numbers_for_header
+from .dialect import find_delimiter, without_excel_line
+from .fields import split
+from .header import Top, find_top
+from .lines import Chunk, Span
+from .scan import Scanner, delimiter_name
+
+
+def open_delimited(
+    span: Span, head: Chunk, options: ReadOptions, pairs: bool, first: Taken | None
+) -> Opened | None:
+    """None for a file with no table in it. ``first`` is what was taken from the first file of several."""
+    name = span.file.name
+    size, lines = len(head.data), head.lines
+    head, stated = without_excel_line(head)
+    delimiter = options.delimiter or stated or find_delimiter(head)
+    top = find_top(name, split(head, delimiter)[0], delimiter, options)
+    if top is None:
+        return None
+    roles = roles_after(first, top.preview, options, pairs)
+    if roles is None and top.preview.names is None and options.header is None:
+        top = _below_numbers(top) if has_numbers_for_header(top.preview) else top
+    preview = top.preview
+    layout = roles or arrange(preview, options)
+    scanner = _scanner(top, layout, delimiter, options, pairs)
+    entries = (
+        span.file.size * lines // size * max(len(scanner.values), 1) if span.file.codec is None else None
+    )
+    if isinstance(layout, Roles):
+        parts = [partial(_read_triplets, scanner, part) for part in span.cut()]
+        taken = layout.describe(preview)
+    else:
+        spans = span.cut() if layout.first_column == "labels" else [span]
+        parts = [partial(_WideReader(scanner, layout).read, part) for part in spans]
+        taken = layout.describe(preview.names is not None)
+    notes = [f"separated by {delimiter_name(delimiter)}", "with a header" if preview.names else "no header"]
+    notes += ["decimal commas"] * (scanner.notation.decimal == ",")
+    source = Source(name, parts, span.file.portable, entries_hint=entries)
+    return Opened(source, f"{taken} ({', '.join(notes)})", Taken(preview, layout))
+
+
+def _below_numbers(top: Top) -> Top:
+    return Top(top.preview.under_header(), int(top.lines[0]), top.lines[1:])
+
+
+def _scanner(top: Top, layout: Roles | Wide, delimiter: str, options: ReadOptions, pairs: bool) -> Scanner:
+    preview, least = top.preview, None
+    if isinstance(layout, Roles):
+        ids = tuple(layout[:2])
+        values = range(0) if layout.value is None else range(layout.value, layout.value + 1)
+        sample = preview.column(values[0]) if values else preview.cells[:0]
+        least = _least_fields(preview, layout)
+    else:
+        ids, values = (0,) * (layout.first_column == "labels"), range(layout.start, preview.width)
+        sample = preview.cells.filter(np.arange(len(preview.cells)) % preview.width >= layout.start)[:20_000]
+    # A header of numbers could be mistaken for an entry further down, so only names are looked for there.
+    names = tuple((preview.names or ())[:8])
+    header = names if any(char.isalpha() for name in names for char in name) else ()
+    notation = preview.notation.learn(sample, delimiter)
+    return Scanner(
+        delimiter,
+        preview.width,
+        ids,
+        values,
+        notation,
+        options.skip_bad_lines,
+        pairs,
+        top.preamble,
+        header,
+        least,
+    )
+
+
+def _least_fields(preview: Preview, roles: Roles) -> int:
+    """A line may lack a last field of text. If it lacked one of numbers, the others might have shifted."""
+    needed = [*roles.used, *np.flatnonzero(preview.numeric)]
+    return preview.width if roles.value is None else int(max(needed)) + 1
+
+
+def _read_triplets(scanner: Scanner, span: Span) -> Iterator[Batch]:
+    for (rows, cols, *values), lines, faults in scanner.scan(span):
+        yield batch_of(rows, cols, values[0] if values else None, lines, scanner.notation, faults)
+
+
+@dataclass(frozen=True)
+class _WideReader:
+    scanner: Scanner
+    wide: Wide
+
+    def read(self, span: Span) -> Iterator[Batch]:
+        count = 0
+        for (*labels, cells), lines, faults in self.scanner.scan(span):
+            # A line that is skipped keeps its number, so that the rows below it keep theirs.
+            skipped = faults.lines()
+            numbers = count + np.arange(len(lines)) + np.searchsorted(skipped, lines)
+            count += len(lines) + len(skipped)
+            row_ids = labels[0] if labels else pa.array(numbers)
+            batch = self.wide.batch(row_ids, cells, lines, self.scanner.notation, faults)
+            yield batch._replace(values=batch.values[:0]) if self.scanner.pairs else batch

@@ -1,0 +1,67 @@
+"""From the bytes of a text file to UTF-8."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# Western words have no long runs of accented letters, while Cyrillic, Greek and East Asian ones do.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\x9f\xa1-\xff]{4}")
+_FIELD_WITH_HIGH_BYTES = re.compile(rb"(?<![^\r\n\t,;|:])[^\r\n\t,;|:\x80-\xff]*+[\x80-\xff][^\r\n\t,;|:]*+")
+
+
+class NotWestern(Exception):
+    """Bytes that are neither UTF-8 nor likely to be Windows-1252."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def encoding_of(head: bytes, given: str | None) -> str | None:
+    """The codec for a file that starts so. None stands for UTF-8, with Windows-1252 where that fails."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.startswith(codecs.BOM_UTF8):
+        return None
+    if given:
+        return given
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) <= max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def as_utf8(data: bytes) -> tuple[bytes, bool]:
+    """Whole lines as UTF-8, and whether any were Windows-1252.
+
+    Each field is judged alone, so an id reads the same wherever it stands in the file.
+    """
+    try:
+        data.decode()
+        return data, False
+    except UnicodeDecodeError:
+        pass
+    if data.decode(errors="ignore").isascii():  # no UTF-8 at all
+        return _from_western(data, 0), True
+    return _FIELD_WITH_HIGH_BYTES.sub(_field_as_utf8, data), True
+
+
+def _field_as_utf8(field: re.Match[bytes]) -> bytes:
+    try:
+        field[0].decode()
+        return field[0]
+    except UnicodeDecodeError:
+        return _from_western(field[0], field.start())
+
+
+def _from_western(data: bytes, position: int) -> bytes:
+    if foreign := _NOT_WESTERN.search(data):
+        raise NotWestern(position + foreign.start())
+    return data.decode("cp1252").encode()

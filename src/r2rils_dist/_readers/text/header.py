@@ -1,0 +1,221 @@
+"""Where the table of a text file starts, how wide it is, and whether it has a header."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..faults import option, shown, warn
+from ..names import familiar, folded, names_labels
+from ..notation import Notation, matches
+from ..options import WHITESPACE, ReadOptions
+from ..preview import NUMBER, Preview, check_width, preview_lines
+from .dialect import contents_of, usual
+from .fields import Fields
+
+_MAX_TITLE_LINES = 100
+
+
+class Top(NamedTuple):
+    """The start of a table."""
+
+    preview: Preview
+    preamble: int  # the number of lines before the first record
+    lines: np.ndarray  # of the records in the preview
+
+
+def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> Top | None:
+    """None if the file holds nothing but blank lines and comments."""
+    contents = contents_of(fields)
+    if len(contents) == 0:
+        return None
+    cut = contents.counts[contents.counts > 1]
+    count = usual(cut) if len(cut) >= len(contents) / 10 and len(cut) else 1
+    check_width(name, count)
+    finder = _Finder(name, contents, count, options)
+    header = None if options.header is False else finder.named_header()
+    start = finder.first_record() if header is None else header
+    if header is None and options.header is not False and (options.header or finder.is_header(start)):
+        header = start
+    if header is not None:
+        names = _unmarked(contents.record(header), contents.marked()[header])
+        return finder.top(header + 1, names)
+    top = finder.top(finder.first_bad_line(start), None)
+    names = None if options.header is False else _commented_header(fields, top, delimiter, options)
+    return top._replace(preview=replace(top.preview, names=names))
+
+
+def _unmarked(names: list[str], marked: bool = True) -> list[str]:
+    return [names[0].lstrip("#% \t") if marked else names[0], *names[1:]]
+
+
+def _telling(names: list[str], options: ReadOptions) -> bool:
+    """Whether these are names that the user gave, or names that people commonly use."""
+    given = {folded(column) for column in options.columns if isinstance(column, str) and not column.isdigit()}
+    if given and given <= set(map(folded, names)):
+        return True
+    return len(familiar(names)) >= 2 and not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3])
+
+
+def _commented_header(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
+    """Names in a comment above the table, as ``numpy.savetxt`` writes them."""
+    comments = fields[fields.marked() & (fields.lines <= top.preamble)]
+    for i in reversed(range(max(0, len(comments) - _MAX_TITLE_LINES), len(comments))):
+        names = _unmarked(comments.record(i))
+        names = names[1:] if delimiter == WHITESPACE and not names[0] else names
+        for cells in (names, re.split(r"[\s,;|]+", " ".join(names).strip())):
+            if len(cells) == top.preview.width and _telling(cells, options):
+                return cells
+    return None
+
+
+class _Finder:
+    def __init__(self, name: str, contents: Fields, count: int, options: ReadOptions) -> None:
+        self.name, self.contents, self.count, self.options = name, contents, count, options
+        self.filled = contents.filled()
+        self.leading = range(min(len(contents), _MAX_TITLE_LINES))
+
+    def _numbers_in(self, i: int) -> np.ndarray:
+        return matches(self.contents[i : i + 1].table(min(self.contents.counts[i], 1000)), NUMBER)
+
+    def _looks_like_entry(self, i: int) -> bool:
+        """Whether a line has the usual width, and its numbers where the last line has them."""
+        if self.contents.counts[i] != self.count or self.filled[i] < min(3, self.count):
+            return False
+        last = int(np.flatnonzero(self.contents.counts == self.count)[-1])
+        mine, theirs = self._numbers_in(i), self._numbers_in(last)
+        return bool(theirs.any() and (mine >= theirs).all())
+
+    def named_header(self) -> int | None:
+        """A line of telling names above the first entry. What stands before it is a title."""
+        for i in self.leading:
+            wide_enough = (
+                abs(self.contents.counts[i] - self.count) <= 1 or self.contents.counts[i] > self.count
+            )
+            if wide_enough and self.count < 10_000 and _telling(self.contents.record(i), self.options):
+                if self.contents.counts[i] == self.count or i + 1 == len(self.contents):
+                    return i
+                if not _telling(self.contents.record(i + 1), self.options):
+                    return i
+            elif self._looks_like_entry(i):
+                break
+        return None
+
+    def first_record(self) -> int:
+        """The first line that is as wide as the table, give or take a trailing separator or a corner."""
+        counts, marked = self.contents.counts, self.contents.marked()
+        for i in self.leading:
+            one_cell = self.filled[i] == 1 and self.count > 2 and not self._numbers_in(i)[0]
+            if one_cell or (marked[i] and counts[i] != self.count):
+                continue
+            if counts[i] == self.count:
+                return i
+            near = abs(counts[i] - self.count) == 1 and counts[i] > 1
+            if near and i + 1 < len(counts) and not self.is_header(i + 1) and self.is_header(i):
+                return i
+        return 0
+
+    def first_bad_line(self, start: int) -> int:
+        """With no header, lines above the table that are not plainly a title count as its bad lines."""
+        marked = self.contents.marked()
+        for i in range(start):
+            numbers = self._numbers_in(i)
+            words = re.search(r"[^\W\d_]{2}", self.contents.record(i, 1)[0])
+            like_the_rest = _is_like(self.contents.record(i, 1)[0], self.contents[start:].column(0))
+            if not marked[i] and (like_the_rest or numbers[0] or (numbers.any() and not words)):
+                return i
+        return start
+
+    def is_header(self, i: int) -> bool:
+        """Whether line ``i`` has names where the lines below have numbers."""
+        below = self._preview(i + 1, self.count, None)[0]
+        width = min(self.count, self.contents.counts[i])
+        line = Preview(self.name, None, width, self.contents[i : i + 1].table(width), below.notation)
+        texts, numbers, cells = line.texts[0], ~np.isnan(line.numbers[0]), line.line(0)
+        if len(below) == 0:
+            return width > 2 and bool(texts.all())
+        numeric = (
+            below.numeric[-width:] if width < self.count and below.numeric[-1] else below.numeric[:width]
+        )
+        if width == self.count and any(
+            _is_like(cells[k], below.column(k)) for k in np.flatnonzero(texts[:2])
+        ):
+            return False
+        if cells in (["0", "1", "2"], ["0", "1"], ["0", "1", "2", "3"]) and self.options.layout != "wide":
+            return self._numbered_header(below, cells)
+        if numbers.any():  # the ids of a wide table's columns may be numbers
+            corner = names_labels(cells[0]) or (cells == ["", *map(str, range(width - 1))] and width > 2)
+            distinct = len(set(cells)) == width and not line.gaps[0, 1:-1].any()
+            return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
+        if not (texts & numeric).any() or not (texts | ~numeric)[1:].all():
+            return False
+        if width == 2 and self.options.layout != "wide":
+            warn(
+                f"{self.name}: took its first line, {shown(' '.join(cells))}, for a header. "
+                f"Say whether it is one with {option('header')} or --no-header."
+            )
+        return True
+
+    def _numbered_header(self, below: Preview, cells: list[str]) -> bool:
+        """pandas names unnamed columns 0, 1, 2, which is also a fine first entry."""
+        if self.options.header is None and below.width == len(cells):
+            pointed = len(cells) > 2 and len(below) >= 5 and matches(below.column(2), r"[.,]").all()
+            if pointed or not below.numeric[:2].all() or (len(cells) == 4 and below.times(3)):
+                return True
+            warn(
+                f"{self.name}: took its first line, {','.join(cells)}, for an entry. pandas writes such a "
+                f"header for unnamed columns. Say which it is with {option('header')} or --no-header."
+            )
+        return False
+
+    def _preview(self, start: int, width: int, names: list[str] | None) -> tuple[Preview, np.ndarray]:
+        body = self.contents[start:]
+        body = body[(body.counts >= min(width, self.count)) & (self.filled[start:] <= width)]
+        body = body[~body.marked()] if not body.marked().all() else body
+        body = body[: preview_lines(width)]
+        return Preview(self.name, names, width, body.table(width), Notation.of(self.options)), body.lines
+
+    def top(self, start: int, names: list[str] | None) -> Top:
+        """The table whose records begin at line ``start`` of the contents."""
+        contents = self.contents
+        alike = contents.counts[start:] == self.count
+        filled = self.filled[start:][alike]
+        # A last column that is always empty is only a trailing separator, unless it has a name.
+        width = self.count - int(len(filled) > 0 and filled.max() < self.count and self.count > 2)
+        if names is None and self.options.layout == "wide":
+            width = self.count
+        if names is None:
+            width = max(width, min(3, self.count)) if self.count == 3 else width
+            preamble = int(contents.lines[start]) - 1
+        else:
+            preamble = int(contents.lines[start - 1]) + sum(name.count("\n") for name in names)
+            while len(names) > 1 and not names[-1] and (len(names) > width or len(filled) == 0):
+                names = names[:-1]
+            if len(names) == width - 1 and self._has_row_names(contents[start:][alike]):
+                names = ["", *names]
+            width = len(names)
+        preview, lines = self._preview(start, width, names)
+        return Top(preview, preamble, lines)
+
+    def _has_row_names(self, body: Fields) -> bool:
+        """R's write.table gives its row names no name in the header."""
+        first = body.column(0)
+        if len(body) == 0 or len(pc.unique(first)) < len(first):
+            return False
+        quoted = body.quoted[body.starts].all() and not body.quoted[body.starts + self.count - 1].any()
+        numbered = len(body) >= 3 and first.equals(pa.array(map(str, range(1, len(body) + 1)), pa.string()))
+        return bool(quoted or numbered or self.options.layout == "wide")
+
+
+def _is_like(cell: str, column: pa.Array) -> bool:
+    """Whether a text is one of the column's own, or made like them, as u17 is like u204."""
+    if not cell or len(cell) > 200:
+        return False
+    if re.search(r"\d", cell):
+        column, cell = pc.replace_substring_regex(column, r"[0-9]+", "0"), re.sub(r"[0-9]+", "0", cell)
+    return bool(pc.equal(column, cell).true_count)

@@ -1,0 +1,181 @@
+"""The columns of delimited text, chunk by chunk, with comments left out and bad lines noted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._ids import holds_any, plain_integers, unescaped
+from ..faults import Faults, shown
+from ..notation import Notation, matches, trimmed
+from ..options import WHITESPACE
+from ..preview import NUMBER
+from .clean import read_clean
+from .fields import SEPARATOR, Fields, split
+from .lines import Chunk, Span
+
+SURE_COMMENT = r"^[#%]+(\s|$)"
+
+_DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", WHITESPACE: "spaces"}
+
+Piece = tuple[list[pa.Array], np.ndarray, Faults]  # columns, the line of each record, and the bad lines
+
+
+def delimiter_name(delimiter: str) -> str:
+    return _DELIMITER_NAMES.get(delimiter, repr(delimiter))
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Reads the lines of a table whose form is known."""
+
+    delimiter: str
+    width: int
+    ids: tuple[int, ...]  # the columns to give as ids
+    values: range  # the columns to give as values, after the ids and all in one array
+    notation: Notation
+    skip_bad_lines: bool
+    pairs: bool
+    preamble: int = 0  # lines before the first record
+    header: tuple[str, ...] = ()  # the first names in the header, which files joined by cat repeat
+    least: int | None = None  # fields that a record must have, if it may stop short of the width
+
+    def scan(self, span: Span, chunks: Iterable[Chunk] | None = None) -> Iterator[Piece]:
+        held = Chunk(b"", 1, 0)
+        for chunk in span.chunks() if chunks is None else chunks:
+            if span.start == 0 and chunk.first <= self.preamble:
+                chunk = chunk.after(self.preamble + 1 - chunk.first)
+            if held.lines:
+                chunk = Chunk(held.data + chunk.data, held.first, held.lines + chunk.lines)
+            elif not chunk.lines:
+                continue
+            elif columns := self._clean_columns(chunk):
+                yield columns, np.arange(chunk.first, chunk.first + chunk.lines), self._faults(span.locate)
+                continue
+            fields, held = split(chunk, self.delimiter, final=False)
+            yield self._careful_columns(fields, self._faults(span.locate))
+        if held.lines:
+            faults = self._faults(span.locate)
+            if span.stop is not None and held.lines > 1 and self._closes_later(span):
+                raise faults.error(
+                    held.first, "a quoted field is too long to read in parallel. Compress the file with gzip"
+                )
+            yield self._careful_columns(split(held, self.delimiter)[0], faults)
+
+    def _closes_later(self, span: Span) -> bool:
+        """Whether the quote that is open at the end of a span is closed in the next."""
+        for chunk in Span(span.file, span.encoding, span.stop or 0).chunks():
+            if b'"' in chunk.data:
+                return bool(split(chunk._replace(data=b'"' + chunk.data), self.delimiter)[0].quoted[0])
+        return False
+
+    def _faults(self, locate: Callable[[int], str]) -> Faults:
+        return Faults(locate, skip=self.skip_bad_lines, skippable=not self.pairs)
+
+    def _clean_columns(self, chunk: Chunk) -> list[pa.Array] | None:
+        if len(self.values) > 1:
+            return None
+        types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(self.values, pa.float64())
+        columns = read_clean(chunk, self.delimiter, self.width, types, self.notation)
+        for position, k in enumerate(self.ids):
+            if columns is None:
+                break
+            numbers = plain_integers(columns[position])
+            if numbers is None:
+                text = trimmed(columns[position])
+                odd = pa.array(["", *self.header[k : k + 1]])
+                if pc.is_in(text, odd).true_count or holds_any(text, SEPARATOR):
+                    return None
+            columns[position] = self._as_ids(text) if numbers is None else numbers
+        return columns
+
+    def _as_ids(self, text: pa.Array) -> pa.Array:
+        if self.notation.decimal == "," and holds_any(text, b","):
+            text = pc.replace_substring_regex(text, r"^(-?[1-9][0-9]*|0),0+$", r"\1")
+        return unescaped(text)
+
+    def _careful_columns(self, fields: Fields, faults: Faults) -> Piece:
+        filled = fields.filled()
+        fits = (fields.counts >= (self.least or self.width)) & (filled <= self.width)
+        # An empty line is no row, but a row of a wide table may be all gaps.
+        keep = (filled > 0) | (fits & (len(self.values) > 1) & (not self.ids))
+        keep &= ~self._comments(fields, fits, faults) & ~self._headers(fields)
+        if (misfits := np.flatnonzero(keep & ~fits)).size:
+            faults.add(fields.lines[misfits], self._misfit(fields, misfits[0]))
+        self._check_quoted_line_ends(fields, faults)
+        fields = fields[keep & fits]
+        for k in self.ids:
+            text = fields.column(k)
+            if holds_any(text, b'"'):
+                unclosed = matches(text, r'^"([^"]|"")*$') & ~fields.quoted[fields.starts + k]
+                faults.add(fields.lines[unclosed], "a quote is opened and never closed")
+                fields = fields[~unclosed]
+        columns = [self._as_ids(fields.column(k)) for k in self.ids]
+        if self.values:
+            columns.append(fields.table(self.values.stop, self.values.start))
+        return columns, fields.lines, faults
+
+    def _misfit(self, fields: Fields, i: int) -> str:
+        count, text = fields.counts[i], self.delimiter.join(fields.record(i, 30))
+        hint = " (decimal commas need quotes or another delimiter)" * bool(
+            self.delimiter == ","
+            and count == self.width + 1
+            and matches(fields[i : i + 1].column(count - 1), r"^\d+$")[0]
+        )
+        return (
+            f"{shown(text)} has {count} field{'s' * int(count != 1)} between {delimiter_name(self.delimiter)}, "
+            f"where the table has {self.width}{hint}"
+        )
+
+    def _comments(self, fields: Fields, fits: np.ndarray, faults: Faults) -> np.ndarray:
+        """Lines that start with # or %, unless they are entries whose first id starts so."""
+        marked = fields.marked()
+        if not marked.any():
+            return marked
+        first = fields.column(0)
+        sure = marked & matches(first, SURE_COMMENT)
+        entries = marked & ~sure & fits
+        if self.values:
+            entries &= ~self.notation.parse(fields.column(self.values[-1]))[1]
+        if not entries.any():
+            return marked
+        others, bare = first.filter(fits & ~marked), pc.utf8_slice_codeunits(first, 1)
+        doubtful = np.asarray(pc.is_in(bare, others))
+        if len(others) and plain_integers(others) is not None:
+            doubtful = doubtful | matches(bare, r"^[0-9]+$")
+        doubtful = doubtful & entries
+        if doubtful.any():
+            faults.add(
+                fields.lines[doubtful],
+                f"{shown(first[doubtful.argmax()])} may start a comment or be an id. A comment needs a "
+                "space after its mark, and such an id needs quotes",
+            )
+        return sure | doubtful
+
+    def _headers(self, fields: Fields) -> np.ndarray:
+        repeats = np.full(len(fields), bool(self.header))
+        for k, name in enumerate(self.header):
+            if repeats.any():
+                repeats &= np.asarray(pc.equal(fields.column(k), name))
+        return repeats
+
+    def _check_quoted_line_ends(self, fields: Fields, faults: Faults) -> None:
+        """Two stray quotes make one field of all the entries between them."""
+        if self.width < 3 or not holds_any(fields.cells, b"\n"):
+            return
+        cells = np.flatnonzero(np.asarray(pc.match_substring(fields.cells, "\n")))
+        separator = None if self.delimiter == WHITESPACE else self.delimiter
+        for i in np.unique(np.searchsorted(fields.starts, cells, side="right") - 1):
+            lines = [line.split(separator) for line in self.delimiter.join(fields.record(i)).split("\n")]
+            if all(len(line) == self.width for line in lines):
+                k = self.values[0] if self.values else self.ids[0]
+                if matches(trimmed(pa.array([line[k] for line in lines])), NUMBER).all():
+                    raise faults.error(
+                        fields.lines[i],
+                        "a quote opens here and closes on a later line, yet each of these lines looks "
+                        "like an entry. Remove the stray quotes, or quote the fields that hold them",
+                    )

@@ -1,0 +1,118 @@
+"""Files of named arrays, MATLAB's .mat and NumPy's .npz: a matrix of values, and perhaps a mask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .arrays import check_real, checked_shape, open_dense, open_sparse
+from .faults import option, reading, shown
+from .files import Archive
+from .names import folded
+from .npy import StoredArray, open_npy
+from .objects import open_array
+from .options import ReadOptions
+from .siblings import Opened
+from .streams import File
+from .tables import open_columns
+
+_MASK_NAMES = ("w", "mask", "omega", "observed", "obs", "known", "weights")
+_NOT_NUMBERS = ("cell", "struct", "object", "char", "function", "opaque", "unknown")
+
+
+def open_mat(file: File, options: ReadOptions, pairs: bool) -> Opened:
+    import scipy.io
+
+    file = file.with_seeking()
+
+    def call(function: Callable, **arguments: Any) -> Any:
+        with file.open() as stream, reading(file.name):
+            return function(stream, **arguments)
+
+    def load(variable: str) -> Any:
+        return call(lambda stream: scipy.io.loadmat(stream, variable_names=[variable])[variable])
+
+    shapes = {name: shape for name, shape, kind in call(scipy.io.whosmat) if kind not in _NOT_NUMBERS}
+    return _open_variables(file.name, shapes, load, options, pairs)
+
+
+def open_npz(archive: Archive, options: ReadOptions, pairs: bool) -> Opened:
+    arrays = {member.removesuffix(".npy"): StoredArray.of(archive.member(member)) for member in archive.names}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    chosen = options.variables or tuple(arrays)
+    if len(chosen) == 1 and chosen[0] in arrays:
+        return Opened(open_npy(arrays[chosen[0]], options, pairs), f"values from {shown(chosen[0])}")
+    return _open_variables(archive.name, shapes, lambda name: arrays[name].whole(), options, pairs)
+
+
+def _open_variables(
+    name: str, shapes: Mapping[str, tuple], load: Callable[[str], Any], options: ReadOptions, pairs: bool
+) -> Opened:
+    matrices = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    vectors = [key for key, shape in shapes.items() if key not in matrices and max(shape, default=0) > 1]
+    if not (options.variables or matrices) and len(vectors) >= 2:
+        columns = [np.ravel(load(key)) for key in vectors]
+        return Opened(open_columns(name, vectors, columns, options, pairs), "a table of its vectors")
+    chosen = options.variables or matrices or vectors
+    listing = ", ".join(f"{shown(key)} ({' x '.join(map(str, shapes[key]))})" for key in list(shapes)[:10])
+    unclear = InputError(
+        f"{name} has the numeric variables {listing or '(none)'}. Name the matrix of values and, if there is "
+        f"one, the mask that is 1 where a value is observed, as in {option('variables', 'M,W')}."
+    )
+    if not 1 <= len(chosen) <= 2 or not set(chosen) <= shapes.keys():
+        raise unclear
+    if len({checked_shape(name, shapes[key]) for key in chosen}) > 1:
+        raise unclear
+    arrays = {key: load(key) for key in chosen}
+    for key, array in arrays.items():
+        _check_sound(f"{name}, variable {shown(key)}", array)
+    if len(chosen) == 1:
+        (key, array), *_ = arrays.items()
+        source = (open_sparse if hasattr(array, "tocoo") else open_array)(array, name, options, pairs)
+        return Opened(source, f"values from {shown(key)}")
+    masks = [key for key in (chosen[1:] if options.variables else chosen) if _is_mask(arrays[key])]
+    if not options.variables and (len(masks) == 2 or any(map(_may_mark_gaps, masks))):
+        masks = [key for key in masks if folded(key) in _MASK_NAMES and not _may_mark_gaps(key)]
+    if len(masks) != 1:
+        raise unclear
+    mask = arrays.pop(masks[0])
+    (key, values), *_ = arrays.items()
+    source = _masked(name, values, mask, options, pairs, given=bool(options.variables))
+    return Opened(source, f"values from {shown(key)} where {shown(masks[0])} is 1")
+
+
+def _check_sound(name: str, array: Any) -> None:
+    check_real(name, array.dtype)
+    if hasattr(array, "check_format"):
+        with reading(name):
+            array.check_format(full_check=True)
+
+
+def _is_mask(array: Any) -> bool:
+    values = array.data if hasattr(array, "tocoo") else array
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _may_mark_gaps(name: str) -> bool:
+    return any(word in folded(name) for word in ("miss", "nan", "hidden", "unobs", "unknown", "test"))
+
+
+def _masked(name: str, values: Any, mask: Any, options: ReadOptions, pairs: bool, given: bool) -> Any:
+    """The values under the mask. There a sparse matrix's absent entries are observed zeros."""
+    if hasattr(values, "tocoo") or hasattr(mask, "tocoo"):
+        import scipy.sparse
+
+        rows, cols = mask.nonzero()
+        values = scipy.sparse.csr_array(values) if hasattr(values, "tocoo") else values
+        observed = np.asarray(values[rows, cols] if len(rows) else [], values.dtype)
+        return open_sparse(scipy.sparse.coo_array((observed, (rows, cols)), mask.shape), name, options, pairs)
+    under = values[mask != 0]
+    if not given and len(under) and not np.nan_to_num(under).any() and np.nan_to_num(values).any():
+        raise InputError(
+            f"{name}: every value under its mask is zero or NaN, so the mask seems to mark the gaps. "
+            "Save a mask that is 1 where a value is observed."
+        )
+    return open_dense(np.ma.array(values, mask=mask == 0), name, options, pairs)
