@@ -121,7 +121,8 @@ def _join(address: str, security: Security, stack: ExitStack) -> Client:
         ) from None
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"Cannot connect to {address}: {error}. Give tcp://HOST:PORT, or tls://HOST:PORT with the TLS files."
+            f"Cannot connect to {address}: {error}. "
+            "Give tcp://HOST:PORT, or tls://HOST:PORT with the TLS files."
         ) from None
     stack.callback(_close, client)
     return client

@@ -168,7 +168,7 @@ _COMMANDS = (
             choice("kind", "ratings|exact", "noisy and skewed, or exactly of low rank", required=True),
             Option("shape", ("M", "N"), whole(1), "rows and columns", required=True),
             Option("entries", "E", whole(1), "how many are observed, such as 1e8", required=True),
-            Option("rank", "R", whole(1), "the true rank"),
+            Option("rank", "R", whole(1), "the true rank (default: 10)"),
             o.SEED,
             Option("test", "FILE", text, "also write unobserved entries here, as .csv or .parquet"),
             o.BLOCK_ENTRIES,

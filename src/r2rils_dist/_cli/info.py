@@ -7,19 +7,23 @@ from .._store.folder import Folder, expecting_format, kind_of, open_folder
 from .cluster import connect
 from .inputs import store_of
 from .options import STORAGE_OPTIONS, Given
-from .output import Result, report_fields
+from .output import Result, log_warnings, report_fields
 
 
 def info(given: Given) -> Result:
     path, storage = given["path"], given.get("storage_options")
     if kind_of(path, storage) is None:
-        return {"kind": "entries"} | _entries(given)
+        return log_warnings({"kind": "entries"} | _entries(given))
     folder = open_folder(path, storage_options=storage)
-    describe = {"store": lambda: _entries(given), "model": lambda: _model(given)}.get(folder.kind)
     if given.get("verify"):
         folder.verify()
-    result = {"kind": folder.kind} | (describe() if describe else _checkpoint(folder))
-    return result | {"bytes": folder.size(), "verified": given.get("verify", False)}
+    if folder.kind == "checkpoint":
+        facts = _checkpoint(folder)
+    else:
+        facts = _model(given) if folder.kind == "model" else _entries(given)
+    return log_warnings(
+        {"kind": folder.kind, **facts, "bytes": folder.size(), "verified": given.get("verify", False)}
+    )
 
 
 def _entries(given: Given) -> Result:
@@ -28,8 +32,6 @@ def _entries(given: Given) -> Result:
     rank = given.get("rank") if given.get("rank") != "auto" else None
     with connect(given) as client:
         store = store_of(given["path"], given, client)
-        if given.get("verify"):
-            store.verify()
         result = store.describe(rank)
         if rank is not None:
             exact, memory = given.get("ridge") == 0, given.get("memory")

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from .logs import printable, to_json
+from .logs import log, printable, to_json
 from .options import Given
 
 if TYPE_CHECKING:
@@ -20,18 +20,22 @@ def show(result: Result, *, as_json: bool) -> None:
     if as_json:
         print(to_json(result), flush=True)
         return
-    shown = {key: value for key, value in result.items() if value not in (None, [], ())}
+    shown = {key: value for key, value in result.items() if value is not None and key != "warnings"}
     width = max(map(len, shown), default=0)
     for key, value in shown.items():
         line = printable(f"{key:{width}}  {_plain(value)}")
         print(line.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding), flush=True)
 
 
+def log_warnings(result: Result) -> Result:
+    for warning in result.get("warnings", ()):
+        log.warning("%s", warning)
+    return result
+
+
 def _plain(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_plain, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

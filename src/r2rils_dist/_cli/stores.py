@@ -10,14 +10,15 @@ from .._store.writer import check_output
 from .cluster import connect
 from .inputs import read_options, sources, store_of
 from .options import BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS, Given
-from .output import Result
+from .output import Result, log_warnings
 
 
 def ingest(given: Given) -> Result:
     _check_outputs(given, "out")
     options = given.pick(BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE) | read_options(given)
     with connect(given) as client:
-        return _store.ingest(sources(given["source"]), given["out"], client=client, **options).describe()
+        store = _store.ingest(sources(given["source"]), given["out"], client=client, **options)
+    return log_warnings(store.describe())
 
 
 def split(given: Given) -> Result:
@@ -36,7 +37,8 @@ def synth(given: Given) -> Result:
     options = given.pick(BLOCK_ENTRIES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS)
     options |= _named(given, "kind", "entries", "rank", "test")
     with connect(given) as client:
-        return synth(given["out"], shape=tuple(given["shape"]), client=client, **options).describe()
+        store = synth(given["out"], shape=tuple(given["shape"]), client=client, **options)
+    return log_warnings(store.describe())
 
 
 def _check_outputs(given: Given, *names: str) -> None:
