@@ -80,18 +80,32 @@ class _Sizes(NamedTuple):
     held: float  # a store that lives in memory
 
 
+def packed_normal_shape(n: int, rank: int) -> tuple[int, int]:
+    """Of the reduced normal matrix as a pass returns it; see ``_kernels/normal.py``."""
+    return n * (n + 1) // 2, padded_width(rank * (rank + 1) // 2)
+
+
+def may_factorise(n: int, rank: int) -> bool:
+    """Whether that matrix is small. The budget has no say, or the answer would depend on it."""
+    return n * rank <= 1536 and 8 * math.prod(packed_normal_shape(n, rank)) <= 8 * MIB
+
+
 def _sizes(matrix: Matrix, rank: int, exact: bool, itemsize: int) -> _Sizes:
     (m, n), blocks = matrix.shape, len(matrix.loaders)
     lanes = rank if exact else rank + 1
     width = padded_width(lanes)
     row, index = width * itemsize, 2 if n <= 2**16 else 4
-    column_grams = n * lanes * width * 8 if exact else min(n * lanes * width * 8, COLUMN_GRAMS_AT_A_TIME)
+    column_grams = n * (rank + 1) * width * 8
+    if not exact:
+        column_grams = min(column_grams, COLUMN_GRAMS_AT_A_TIME)
+    elif may_factorise(n, rank):
+        column_grams = max(column_grams, 8 * math.prod(packed_normal_shape(n, rank)))
     sums = (math.ceil(math.log2(blocks)) + 3) * (column_grams if exact else n * width * 8)
     in_flight = int(matrix.block_entries.max()) * (3 * index + 2 * itemsize + 9)
     in_flight += int(np.diff(matrix.row_starts).max()) * 40
     client = (5 * m * row + 10 * m * rank * 8) if exact else 6 * m * row
     return _Sizes(
-        client=client + (m + n) * 48 + 24 * n * width * 8 + 4 * column_grams,
+        client=client + (m + n) * 48 + 24 * n * width * 8 + (10 if exact else 4) * column_grams,
         thread=in_flight + sums + column_grams + 2 * ROOTS_AT_A_TIME,
         rows=2 * m * row,
         entries=matrix.n_entries * (index + itemsize) + 16 * m,

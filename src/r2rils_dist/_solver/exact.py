@@ -1,12 +1,14 @@
 """R2RILS without a ridge: Algorithm 1 of Bauch, Nadler and Zilber, in float64.
 
-The entries are divided by a power of two near their size, so no rule depends on the data's unit.
+The entries are divided by a power of two near their size, so no rule depends on the data's unit. A run that
+ceases to make progress is handed to ``safeguard.py``; until then its iterates are the paper's.
 """
 
 from __future__ import annotations
 
+import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,18 +18,24 @@ from .._engine.engine import Engine
 from .._engine.shard import Operand, View
 from .._kernels.layout import padded_width
 from .._report import StopReason
+from .determined import pattern_warnings
 from .factors import Factors
+from .inner import Effort
 from .method import Result, Start
+from .safeguard import BETWEEN, Move, Rescue, Safeguard
 from .settings import Settings
 from .step_one import best_rows, pad, plain_mask, step_one
+from .stopping import stopping_rule
 from .svd import leading_eigenvectors
 from .tangent import LowRank, col_norm, low_rank
+from .uniqueness import doubts
 from .updates import step_two, weight_at
+from .variational import Beliefs
+from .watch import Watch
 
-INNER_TOL = 1e-2
-# The three stopping rules: the error against the size of the entries, the step against the size of the
-# estimate, and the change of the error against the error.
-EXACT_FIT, SMALL_STEP, SMALL_CHANGE = 4e-15, 1e-13, 1e-9
+log = logging.getLogger("r2rils_dist.solver")
+
+_STALLED = 20  # iterations without progress before the safeguard takes over
 
 
 @dataclass(frozen=True)
@@ -38,10 +46,22 @@ class ExactState:
     Q: np.ndarray
     best_P: np.ndarray
     best_Q: np.ndarray
+    seed: int  # of the safeguard
     rmse: float = math.inf
     best_rmse: float = math.inf
+    effort: Effort = field(default_factory=Effort)
+    watch: Watch = field(default_factory=Watch)
+    rescue: Rescue | None = None  # once the safeguard has taken over
     iteration: int = 0
     stop: str | None = None
+
+    @property
+    def last(self) -> LowRank:
+        return LowRank(self.P, self.Q)
+
+    @property
+    def best(self) -> LowRank:
+        return LowRank(self.best_P, self.best_Q)
 
 
 class Exact:
@@ -56,6 +76,9 @@ class Exact:
         engine.prepare(
             View(np.dtype(np.float64), 0.0, self.scale, held_share, settings.seed), rank, exact=True
         )
+        size = self.size / self.scale
+        self._noise = float(np.finfo(np.float64).eps) * size * math.sqrt(engine.matrix.n_entries)
+        self._safeguard = Safeguard(engine, size, settings.inner_tol, self._noise, brief=held_share > 0)
 
     def start(self, start: Start, rng: np.random.Generator) -> ExactState:
         (m, n), r = self.engine.matrix.shape, self.rank
@@ -66,12 +89,12 @@ class Exact:
         elif start.U is None:
             V = np.linalg.qr(start.V.astype(np.float64))[0]
             P, V = low_rank(best_rows(self.engine, V), V)
-            return ExactState(col_norm(P), V, P, V, P, V)
+            return ExactState(col_norm(P), V, P, V, P, V, int(rng.integers(2**32)))
         else:
             U, V = start.U, start.V
         U, V = col_norm(U), col_norm(V)
         nothing = np.zeros_like(U)
-        return ExactState(U, V, nothing, V, nothing, V)
+        return ExactState(U, V, nothing, V, nothing, V, int(rng.integers(2**32)))
 
     def _singular_vectors(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Of X with zeros for its missing entries, as accurate as the inner solves are asked to be."""
@@ -82,33 +105,62 @@ class Exact:
         return X.times(V), V
 
     def restore(self, fields: dict[str, Any]) -> ExactState:
-        return ExactState(**fields)
+        rescue = fields["rescue"] and Rescue(**fields["rescue"])
+        if rescue:
+            beliefs = rescue.beliefs and Beliefs(**rescue.beliefs)
+            rescue = rescue._replace(found=tuple(rescue.found), ways=tuple(rescue.ways), beliefs=beliefs)
+        nested = {"effort": Effort(**fields["effort"]), "watch": Watch(**fields["watch"]), "rescue": rescue}
+        return ExactState(**(fields | nested))
 
     def iterate(self, state: ExactState) -> ExactState:
-        settings, t = self.settings, state.iteration + 1
-        tol = INNER_TOL if settings.inner_tol is None else settings.inner_tol
-        x_norm = self.size / self.scale * math.sqrt(self.engine.matrix.n_entries)
-        last = LowRank(state.P, state.Q)
+        if state.rescue is None and not (self.settings.safeguard and state.watch.idle >= _STALLED):
+            return self._algorithm_one(state)
+        return self._rescue(state)
 
-        A, B, estimate, _ = step_one(self.engine, state.U, state.V, last, tol, x_norm, settings.scale_columns)
-        U, V = step_two(settings.update, state.U, state.V, A, B, estimate, weight_at(t))
-        rmse = self._rmse(estimate)
+    def _algorithm_one(self, state: ExactState) -> ExactState:
+        settings, U, V = self.settings, state.U, state.V
+        A, B, estimate, effort = step_one(
+            self.engine,
+            U,
+            V,
+            state.last,
+            state.effort,
+            settings.inner_tol,
+            self._noise,
+            settings.scale_columns,
+        )
+        U, V = step_two(settings.update, U, V, A, B, estimate, weight_at(state.iteration + 1))
+        state = self._judged(replace(state, U=U, V=V, effort=effort), estimate)
+        return (
+            replace(state, stop=None) if settings.safeguard and state.stop == StopReason.DIVERGED else state
+        )
 
-        stop = self._stopping_rule(rmse, state.rmse, estimate, last)
-        state = replace(state, U=U, V=V, P=estimate.P, Q=estimate.Q, rmse=rmse, iteration=t, stop=stop)
+    def _judged(self, state: ExactState, estimate: LowRank) -> ExactState:
+        """The state one iteration on, at this estimate: its error, the stopping test and the best so far."""
+        rmse, step = self._rmse(estimate), estimate.distance(state.last)
+        error, length = rmse / self.size, float(np.linalg.norm(estimate.P))
+        stop = stopping_rule(error, state.rmse / self.size, step / (length or 1.0), self.settings.tol)
+        watch = state.watch.after(error, step, state.effort.steps)
+        state = replace(state, P=estimate.P, Q=estimate.Q, rmse=rmse, watch=watch, stop=stop)
         if rmse < state.best_rmse:
             state = replace(state, best_P=estimate.P, best_Q=estimate.Q, best_rmse=rmse)
-        return state
+        return replace(state, iteration=state.iteration + 1)
 
-    def _stopping_rule(self, rmse: float, last_rmse: float, estimate: LowRank, last: LowRank) -> str | None:
-        if rmse <= EXACT_FIT * self.size:
-            return StopReason.EXACT_FIT
-        if not rmse < 1e50 * self.size:
-            return StopReason.DIVERGED
-        if estimate.distance(last) <= SMALL_STEP * np.linalg.norm(estimate.P):
-            return StopReason.SMALL_STEP
-        tol = SMALL_CHANGE if self.settings.tol is None else self.settings.tol
-        return StopReason.SMALL_CHANGE if abs(rmse - last_rmse) < tol * rmse else None
+    def _rescue(self, state: ExactState) -> ExactState:
+        guard, rescue, t = self._safeguard, state.rescue, state.iteration
+        if rescue is None:
+            log.info("Algorithm 1 makes no progress after %d iterations: the safeguard takes over.", t)
+            at = guard.next_round(Rescue(state.seed, t), state.best, state.effort, t)
+        elif rescue.phase == BETWEEN:
+            at = guard.next_round(rescue, state.best, state.effort, t)
+        else:
+            at = Move(state.last, rescue, state.effort)
+        if at.rescue.age == 0:
+            state = replace(state, watch=Watch(), rmse=state.rmse if at.rescue is rescue else math.inf)
+        move = guard.step(at, state.rmse / self.size)
+        state = self._judged(replace(state, U=state.U[:0], V=state.V[:0], effort=move.effort), move.estimate)
+        rescue, stop = guard.verdict(move.rescue, state.rmse / self.size, state.watch, state.stop)
+        return replace(state, rescue=rescue, stop=stop)
 
     def _rmse(self, estimate: LowRank, held: bool = False) -> float:
         rows, mask = Operand(pad(estimate.P)), plain_mask(self.rank)
@@ -125,7 +177,10 @@ class Exact:
         return Result(self._factors(state.best_P, state.best_Q), state.best_rmse, state.best_rmse)
 
     def finish(self, state: ExactState) -> Result:
-        return self.result(state)
+        if pattern_warnings(self.engine.matrix, self.rank, 0.0):  # the user is told already
+            return self.result(state)
+        found = doubts(self.engine, state.best, state.best_rmse / self.scale, state.effort, state.seed)
+        return self.result(state)._replace(warnings=found)
 
     def held_out_rmse(self, state: ExactState) -> float:
-        return self._rmse(LowRank(state.best_P, state.best_Q), held=True)
+        return self._rmse(state.best, held=True)

@@ -6,7 +6,6 @@ so that nearly parallel columns cost no accuracy.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,15 @@ from .._engine.engine import Engine
 from .._engine.operator import Operator
 from .._kernels import layout
 from .._kernels.sweep import Linearisation
-from .lsqr import lsqr
+from .inner import Effort, InnerSolver
 from .tangent import LowRank, best_rank_r, least_norm, least_weighted_norm
-
-MAX_STEPS = 4000
-_EPS = float(np.finfo(np.float64).eps)
 
 
 class StepOne(NamedTuple):
     A: np.ndarray
     B: np.ndarray
     estimate: LowRank  # the best rank-r approximation of U Bᵀ + A Vᵀ
-    steps: int
+    effort: Effort
 
 
 def pad(array: np.ndarray) -> np.ndarray:
@@ -39,11 +35,18 @@ def plain_mask(rank: int) -> np.ndarray:
     return pad(np.stack([np.ones(rank), np.zeros(rank)]))
 
 
-def operator_at(engine: Engine, U: np.ndarray, V: np.ndarray, core: np.ndarray | None = None) -> Operator:
-    """K at (U, V). ``U @ core`` is a guess at A, which lessens the rounding error."""
+def operator_at(
+    engine: Engine,
+    U: np.ndarray,
+    V: np.ndarray,
+    core: np.ndarray | None = None,
+    penalty: np.ndarray | None = None,
+) -> Operator:
+    """K at (U, V), with a ``penalty`` on each column of A. ``U @ core`` is a guess at A, against rounding."""
     r = U.shape[1]
     guess = pad(np.zeros((r, r)) if core is None else core)
-    return Operator(engine, pad(U), Linearisation(pad(V), r, pad(np.zeros((2, r))), plain_mask(r), guess))
+    penalties = pad(np.stack([np.zeros(r), np.zeros(r) if penalty is None else penalty]))
+    return Operator(engine, pad(U), Linearisation(pad(V), r, penalties, plain_mask(r), guess))
 
 
 def best_rows(engine: Engine, V: np.ndarray) -> np.ndarray:
@@ -54,39 +57,29 @@ def best_rows(engine: Engine, V: np.ndarray) -> np.ndarray:
     return rows[:, : V.shape[1]]
 
 
-def block_preconditioner(blocks: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves with the diagonal blocks of KᵀK, shifted a little since a block may be singular."""
-    r = blocks.shape[1]
-    sizes = np.einsum("jkk->j", blocks[:, :, :r]) / r
-    shifts = 1e-6 * sizes + (1e-10 * sizes.mean() or 1.0)
-    inverses = np.zeros_like(blocks)
-    inverses[:, :, :r] = np.linalg.inv(blocks[:, :, :r] + shifts[:, None, None] * np.eye(r))
-    return lambda p: np.einsum("jk,jkl->jl", p[:, :r], inverses)
-
-
 def step_one(
-    engine: Engine, U: np.ndarray, V: np.ndarray, last: LowRank, tol: float, x_norm: float, scaled: bool
+    engine: Engine,
+    U: np.ndarray,
+    V: np.ndarray,
+    last: LowRank,
+    effort: Effort,
+    tol: float | None,
+    noise: float,
+    scaled: bool = False,
 ) -> StepOne:
-    """``last`` is the estimate before this one; ``scaled`` asks for the paper's column-scaled variant."""
+    """``last`` is the estimate before this one; ``scaled`` asks for the paper's column-scaled variant.
+
+    ``effort``, ``tol`` and ``noise`` are as in ``InnerSolver``.
+    """
     r = U.shape[1]
     (U_basis, U_triangle), (V_basis, V_triangle) = np.linalg.qr(U), np.linalg.qr(V)
     operator = operator_at(engine, U_basis, V_basis, (U_basis.T @ last.P) @ (last.Q.T @ V_basis))
 
-    zero = np.zeros_like(operator.at.V)
-    first = operator.apply(1, zero, blocks=True)
-    assert first.blocks is not None
-    solution = lsqr(
-        lambda gamma, z, adjoint: operator.apply(gamma, z),
-        zero,
-        first,
-        block_preconditioner(first.blocks),
-        tol=tol,
-        max_steps=MAX_STEPS,
-        noise=_EPS * x_norm,
-    )
-    rows = operator.apply(1, -solution.x, adjoint=False, rows=True).rows
+    solver = InnerSolver(operator, effort, noise)
+    B = solver.solve(tol)
+    rows = operator.apply(1, -B, adjoint=False, rows=True).rows
     assert rows is not None
-    A, B = rows[:, :r], solution.x[:, :r]
+    A, B = rows[:, :r], B[:, :r]
     estimate = best_rank_r(U_basis, V_basis, A, B)
 
     A, B = A @ np.linalg.pinv(V_triangle).T, B @ np.linalg.pinv(U_triangle).T
@@ -95,4 +88,4 @@ def step_one(
         A, B = least_weighted_norm(U, V, A, B, A_weights[:, :r], B_weights[:, :r])
     else:
         A, B = least_norm(U, V, A, B)
-    return StepOne(A, B, estimate, solution.steps)
+    return StepOne(A, B, estimate, solver.effort)
