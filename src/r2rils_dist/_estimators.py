@@ -16,7 +16,6 @@ from ._errors import InputError
 from ._model.fold_in import impute
 from ._model.predict import is_lazy, once
 from ._model.predictor import warn
-from ._readers import ReadOptions
 from ._store import as_store
 
 _FLOATS = (np.float64, np.float32)
@@ -49,7 +48,7 @@ class _Completion(BaseEstimator):
 
     def _complete(self, data: Any) -> Self:
         # Resampling repeats samples, so a repeated pair is no error here.
-        store = as_store(data, duplicates="mean", client=None, memory=self.memory, options=ReadOptions())
+        store = as_store(data, duplicates="mean", memory=self.memory)
         options = {
             name: getattr(self, name) for name in ("ridge", "biases", "max_iter", "tol", "clip", "memory")
         }
@@ -58,7 +57,8 @@ class _Completion(BaseEstimator):
         if isinstance(rank, Integral) and rank > min(store.shape):
             rank = min(store.shape)
             warn(
-                f"The matrix is {store.shape[0]:,} x {store.shape[1]:,}, so the rank is {rank}, not {self.rank}."
+                f"The matrix is {store.shape[0]:,} x {store.shape[1]:,}, so the rank is {rank}, "
+                f"not {self.rank}."
             )
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
@@ -88,7 +88,7 @@ class R2RILS(RegressorMixin, _Completion):
         X = self._checked(X, reset=True)
         if X.shape[1] > 2:
             warn(f"X has {X.shape[1]} columns. The first two are taken as ids, and the rest are ignored.")
-        return self._complete(_lazy_entries(X, y) if is_lazy(X) else _entries(X, y))
+        return self._complete((*_ids(X), _values(y, X)))
 
     def predict(self, X: Any) -> Any:
         """An array; lazily, for a Dask collection."""
@@ -125,42 +125,13 @@ def _ids(X: Any) -> tuple[Any, Any]:
     return columns[:, 0], columns[:, 1]
 
 
-def _entries(X: Any, y: Any) -> tuple[Any, Any, np.ndarray]:
+def _values(y: Any, X: Any) -> Any:
+    if is_lazy(X):  # the readers pair the chunks by position
+        y = y if is_lazy(y) else np.asarray(y)
+        return getattr(y, "iloc", y)[:, 0] if y.shape[1:] == (1,) else y
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=_FLOATS, input_name="y"), warn=True)
     check_consistent_length(X, y)
-    return *_ids(X), y
-
-
-def _lazy_entries(X: Any, y: Any) -> Any:
-    """A Dask DataFrame of row, col and value, which pairs the chunks of X and y by position."""
-    import dask
-    import dask.array as da
-    import dask.dataframe as dd
-
-    if isinstance(X, da.Array):
-        X = X[:, :2].rechunk({1: -1})
-    if not is_lazy(y) or y.npartitions != X.npartitions or isinstance(X, da.Array) or isinstance(y, da.Array):
-        heights = _lazy_array(_ids(X)[0]).chunks[0]
-        y = _lazy_array(y).ravel()
-        if len(y) != sum(heights):
-            raise InputError(
-                f"X has {sum(heights):,} pairs and y has {len(y):,} values. Give one for each pair."
-            )
-        y = y.rechunk((heights,))
-    chunks = (
-        np.ravel(side.to_delayed()) if isinstance(side, da.Array) else side.to_delayed() for side in (X, y)
-    )
-    frames = [dask.delayed(_frame)(*pair) for pair in zip(*chunks, strict=True)]
-    meta = _frame(_sample(X)[:0], np.empty(0))
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(frames, meta=meta, verify_meta=False, prefix="r2rils-entries")
-
-
-def _frame(X: Any, y: Any) -> pd.DataFrame:
-    rows, cols, values = _entries(X, y) if len(X) or len(y) else (*_ids(X), np.empty(0))
-    return pd.DataFrame(
-        {"row": getattr(rows, "array", rows), "col": getattr(cols, "array", cols), "value": values}
-    )
+    return y
 
 
 def _sample(X: Any) -> Any:

@@ -14,11 +14,12 @@ import numpy as np
 
 from .._engine.blas import one_blas_thread
 from .._solver.factors import BIAS_PENALTY
+from .._store.blocks import index_type, offsets
 from .._store.matrix import Block, Matrix
 from .kernels import normal_equations
 from .predictor import Predictor, listed, warn
-from .rated import Joined, Pattern, Rated, index_type
-from .rows import cuts, offsets, read_only, user_counts, user_rows
+from .rated import Joined, Pattern, Rated
+from .rows import cuts, read_only, user_counts, user_rows
 
 _GRAM_NUMBERS = 1 << 20  # in the normal matrices that are solved together
 _ENTRIES = 1 << 20

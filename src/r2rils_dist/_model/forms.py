@@ -55,6 +55,7 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
         "jr",
         bounds=bounds,
         concatenate=True,
+        align_arrays=False,
         name=f"r2rils-completed-{token}",
         meta=np.empty((0, 0)),
     )

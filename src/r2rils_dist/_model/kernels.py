@@ -36,7 +36,8 @@ def _above(typing: Any, scores: Any, offset: Any, bar: Any) -> Any:
 def _replace_worst(scores: np.ndarray, slots: np.ndarray, i: int, size: int, score: float, slot: int) -> None:
     """Row i is a heap of ``size`` entries with the worst on top. Of equal scores the later slot is worse."""
     at = 0
-    while (child := 2 * at + 1) < size:
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
         if child + 1 < size:
             left, right = scores[i, child], scores[i, child + 1]
             child += (right < left) | ((right == left) & (slots[i, child + 1] > slots[i, child]))
@@ -104,7 +105,7 @@ def best_slots(
 def normal_equations(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, V: np.ndarray, G: np.ndarray, g: np.ndarray
 ) -> None:
-    """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, with V_i the rows of V at row i's entries."""
+    """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, where V_i is V at row i's entries."""
     width = uintp(V.shape[1])
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from .._store.blocks import Loader, index_type, offsets
 from .._store.matrix import Matrix
-from .rows import Loader, cuts, offsets, user_counts, user_rows
+from .rows import cuts, user_counts, user_rows
 
 HELD_BYTES = 64 << 20  # of pieces, beyond the one in use
 
@@ -61,10 +62,6 @@ def in_runs(rated: Rated, entries: int) -> Iterator[Pattern]:
     """The whole pattern, about so many entries at a time."""
     for start, stop in pairwise(cuts(rated.counts, entries)):
         yield rated.take(np.arange(start, stop))
-
-
-def index_type(n_cols: int) -> type[np.unsignedinteger]:
-    return np.uint16 if n_cols <= 1 << 16 else np.uint32
 
 
 class Pieces:

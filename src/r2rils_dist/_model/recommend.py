@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import pyarrow as pa
 from .._errors import InputError
 from .._ids import Ids, canonical
 from .._parallel import memory_budget, ordered_map, resolve_client
+from .._store.blocks import whole_number
 from .catalogue import Catalogue
 from .predictor import Predictor, like, listed, warn_if_nearly_all
 from .rated import HELD_BYTES, Pattern, Rated
@@ -51,12 +51,6 @@ def _offered(ids: Ids, candidates: Any) -> np.ndarray:
     return np.unique(positions[positions >= 0])
 
 
-def check_k(k: Any) -> int:
-    if not isinstance(k, Integral) or isinstance(k, bool) or k < 1:
-        raise InputError(f"The number of columns to return must be a whole number of at least 1, not {k!r}.")
-    return int(k)
-
-
 class Recommendations:
     """Iterates over tables of row, col and score: the rows as asked, and each row's best column first."""
 
@@ -70,7 +64,12 @@ class Recommendations:
         client: Any,
         memory: float | str | None,
     ) -> None:
-        self._predictor, self._catalogue, self._rated, self._k = predictor, catalogue, rated, check_k(k)
+        self._predictor, self._catalogue, self._rated, self._k = (
+            predictor,
+            catalogue,
+            rated,
+            whole_number("k", k, 1),
+        )
         self._client = resolve_client(client)
         self._spare = memory_budget(memory) - predictor.nbytes - HELD_BYTES
         known = predictor.row_ids
@@ -121,7 +120,7 @@ class Recommendations:
 
 def similar(predictor: Predictor, cols: Any, k: int, candidates: Any) -> pa.Table:
     """By the cosine between the columns' factors. A column whose factors are all zero is like no other."""
-    k, ids, Q = check_k(k), predictor.col_ids, predictor.factors.Q
+    k, ids, Q = whole_number("k", k, 1), predictor.col_ids, predictor.factors.Q
     positions = np.arange(len(ids)) if cols is None else ids.positions(cols)
     if (positions < 0).any():
         unknown = listed(canonical(cols).filter(positions < 0))

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from .._store.blocks import Loader, offsets
 from .._store.matrix import Block, Matrix
 
 # Each piece of a transposed store costs one reading of the store, so these pieces are large.
 TURNED_ENTRIES = 1 << 25
-
-Loader = Callable[[], Block]
-
-
-def offsets(counts: np.ndarray) -> np.ndarray:
-    result = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=result[1:])
-    return result
 
 
 def cuts(counts: np.ndarray, entries: int, rows: int | None = None) -> np.ndarray:

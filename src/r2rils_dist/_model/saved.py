@@ -18,13 +18,13 @@ import numpy as np
 
 from .._report import Report, report_from_json, report_to_json
 from .._solver.factors import Factors
+from .._store.blocks import index_type, offsets
 from .._store.folder import Folder, Options, expecting_format, open_folder
 from .._store.matrix import ValueSummary
 from .._store.place import Place
 from .._store.writer import FolderWriter
 from .predictor import Predictor
-from .rated import Pattern, Pieces, Rated, in_runs, index_type
-from .rows import offsets
+from .rated import Pattern, Pieces, Rated, in_runs
 
 PIECE_ENTRIES = 1 << 22
 _ARRAYS = {"row_factors": "P", "col_factors": "Q", "row_biases": "row_bias", "col_biases": "col_bias"}
