@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -195,7 +195,7 @@ def _map_on_threads(
     try:
         for item in items:
             _check_stop()
-            pending.append(pool.submit(function, item, *shared))
+            pending.append(pool.submit(copy_context().run, function, item, *shared))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

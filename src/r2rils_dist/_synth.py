@@ -97,7 +97,7 @@ def synth(
 ) -> Store:
     """Write a store with exactly ``entries`` entries. ``rank`` is 10 by default, or what the shape allows.
 
-    The file ``test`` (CSV or Parquet) gets other entries of the same matrix: a tenth as many, up to a million.
+    The file ``test`` (CSV or Parquet) gets other entries of the same matrix: a tenth as many, up to 10^6.
     """
     resources = Resources.of(client, memory)
     if block_entries is not None:
@@ -198,7 +198,7 @@ def _normal(key: np.uint64, counter: int) -> float:
 
 @kernel
 def _quick_noise(key: np.uint64, counter: int) -> float:
-    """The sum of four uniform numbers, scaled to variance 1: near enough to normal, at a tenth of the cost."""
+    """The sum of four uniform numbers, scaled to variance 1: nearly normal, and far cheaper."""
     bits = np.int64(draw(key, counter))
     total = (bits & 0xFFFF) + (bits >> 16 & 0xFFFF) + (bits >> 32 & 0xFFFF) + (bits >> 48 & 0xFFFF)
     return (total - 2 * 0xFFFF) * (math.sqrt(3) / 2**16)

@@ -70,8 +70,8 @@ def _is_ours(path: Any, options: ReadOptions) -> bool:
     """Also true of a folder that ``open_store`` will refuse, since its message is the useful one."""
     with suppress(InputError):  # the readers say what is wrong with a path that cannot be read
         root = Place.of(path, options.storage_options)
-        if root.url.startswith(("http:", "https:")):  # no listing; and a server may answer any path
-            return "?" not in root.url and read_mark(root) is not None
+        if root.url.startswith(("http:", "https:")):  # no listing, and a server may answer any path
+            return root.url.endswith(".zarr")
         try:
             return bool(generations_in(root)) or read_mark(root) is not None
         except DamagedError:
