@@ -105,7 +105,8 @@ class Job:
         method = self._method(settings, rank, ridge, held_share(self.engine.matrix, settings.rank))
         state, _ = self._iterate(method, self._warm_start(rank, ridge), 0, most, "search")
 
-        rmse, result = method.held_out_rmse(state), method.result(state)
+        result = method.result(state)
+        rmse = method.held_out_rmse(state) if self.engine.view.held_share else result.rmse
         score = Score(rank, ridge, rmse if math.isfinite(rmse) else np.finfo(float).max.item(), result.rmse)
         log.info("Rank %d, ridge %g: error %.6g on held-out entries.", rank, ridge, rmse)
         scores, anchor = self.ledger.scores, self.ledger.anchor
