@@ -22,6 +22,10 @@ FULL = {"shape": (480_189, 17_770), "entries": 100_000_000}
 TINY = {"shape": (600, 200), "entries": 20_000}
 RANK, TOP = 15, 10
 BLOCKS = [(32, 512), (64, 256), (128, 256), (128, 512), (256, 1024), (1024, 128), (256, None), (1024, None)]
+SUMMARY = (
+    "Top {top} of {shape[0]:,} x {shape[1]:,} on {threads} threads: {seconds:.2f} s, {peak_mib:.0f} MiB. "
+    "Bare product in blocks of {product_block}: {product_seconds:.2f} s. Ratio {ratio:.2f}."
+)
 
 
 def build(folder, size):
@@ -105,12 +109,7 @@ def main(argv=None):
         result |= apart(bare_product, model, args.threads, args.repeats)
     result |= {"threads": args.threads, "ratio": result["seconds"] / result["product_seconds"]}
     (args.out / "recommend.json").write_text(json.dumps(result, indent=2) + "\n")
-    print(
-        "Top {top} of {shape[0]:,} x {shape[1]:,} on {threads} threads: {seconds:.2f} s and {peak_mib:.0f} MiB. "
-        "Bare product in blocks of {product_block}: {product_seconds:.2f} s. Ratio {ratio:.2f}.".format(
-            top=TOP, **result
-        )
-    )
+    print(SUMMARY.format(top=TOP, **result))
     return result
 
 

@@ -33,7 +33,7 @@ def texts(prefix, count):
 
 
 def known(rows, cols, *, rank=4, ridge=1.1, dtype=np.float64, density=0.2, seed=0, path=None, **options):
-    """``rows`` and ``cols`` are ids, or how many scattered integers to take. With ``path``, a store on disk."""
+    """``rows`` and ``cols`` are ids, or counts of scattered integers. With ``path``, a store on disk."""
     rng = np.random.default_rng(seed)
     rows, cols = (pd.Index(rng.permutation(s) * 13 - 20 if np.isscalar(s) else s) for s in (rows, cols))
     m, n = len(rows), len(cols)
