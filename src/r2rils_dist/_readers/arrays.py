@@ -133,8 +133,8 @@ def _without_padding(matrix: Any, name: str) -> Any:
         entries.eliminate_zeros()
         if entries.nnz < matrix.nnz:
             warn(
-                f"{name} is in {matrix.format.upper()} format, which pads with zeros, so its zeros are read as "
-                "missing. To keep observed zeros, build it in COO or CSR format."
+                f"{name} is in {matrix.format.upper()} format, which pads with zeros, so its zeros are "
+                "read as missing. To keep observed zeros, build it in COO or CSR format."
             )
     return entries
 

@@ -15,7 +15,7 @@ from .preview import preview_lines
 from .roles import choose_roles
 from .source import Source
 from .tables import TablePlan, in_use, plan_table, preview_of, table_source
-from .wide import Wide, arrange
+from .wide import Wide, first_column_of
 
 
 def open_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, pairs: bool) -> Source:
@@ -62,9 +62,7 @@ def _plan_wide(
         raise InputError(f"{name} has several levels in its index. A wide frame needs one id for each row.")
     first_column = options.first_column
     if first_column == "auto" and not _index_says_something(head) and not _counts_from_zero(head.columns):
-        first_column = arrange(
-            preview_of(name, labels, columns_of(head, False), options), options
-        ).first_column
+        first_column = first_column_of(preview_of(name, labels, columns_of(head, False), options))
     with_index = first_column in ("auto", "values")
     labels = ["index", *labels] if with_index else labels
     preview = preview_of(name, labels, columns_of(head, with_index), options)

@@ -31,7 +31,7 @@ _PATTERNS = {role: [re.compile(rank) for rank in ranks] for role, ranks in _RANK
 _TIME = re.compile(
     r"ts|(unix|review|rating|event)*(time|date|datetime|timestamp)(ms|utc)?|(creat|rat|updat)edat"
 )
-_INDEX = re.compile(r"|index|idx|unnamed0|indexlevel0|nulldaskindex")
+_INDEX = re.compile(r"index|idx|unnamed0|indexlevel0|nulldaskindex")
 
 
 def folded(name: str) -> str:
@@ -58,7 +58,7 @@ def names_a_time(name: str) -> bool:
 
 
 def names_an_index(name: str) -> bool:
-    return bool(_INDEX.fullmatch(folded(name)))
+    return name in ("", "#") or bool(_INDEX.fullmatch(folded(name)))
 
 
 def names_labels(name: str) -> bool:

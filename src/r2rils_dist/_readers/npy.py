@@ -23,6 +23,9 @@ from .source import Batch, Source
 from .streams import File
 from .tables import TablePlan, in_use, plan_table, preview_of
 
+TABLE_RECORDS = 1 << 16
+_MAX_TABLE_COLUMNS = 256
+
 
 @dataclass(frozen=True)
 class StoredArray:
@@ -102,7 +105,7 @@ def open_npy(array: StoredArray, options: ReadOptions, pairs: bool) -> Source:
     if array.size == 0:
         raise InputError(f"{name} holds an empty array. Give one with entries.")
     records = bool(array.dtype.names) and len(array.shape) == 1
-    if records or (is_table(array.shape, options, pairs) and array.shape[1] <= 256):
+    if records or (is_table(array.shape, options, pairs) and array.shape[1] <= _MAX_TABLE_COLUMNS):
         head = next(array.columns(PREVIEW_LINES))
         options = options if records else as_triplets(options)
         plan = plan_table(preview_of(name, array.dtype.names, head, options), options, pairs)
@@ -115,8 +118,8 @@ def open_npy(array: StoredArray, options: ReadOptions, pairs: bool) -> Source:
 
 
 def _read_table(array: StoredArray, plan: TablePlan) -> Iterator[Batch]:
-    for k, columns in enumerate(array.columns(BATCH_ENTRIES // 8)):
-        yield from plan.batches(in_use(plan, columns), k * (BATCH_ENTRIES // 8))
+    for k, columns in enumerate(array.columns(TABLE_RECORDS)):
+        yield from plan.batches(in_use(plan, columns), k * TABLE_RECORDS)
 
 
 def _read_dense(array: StoredArray, cells: Cells) -> Iterator[Batch]:

@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 from .._errors import InputError
 from .entries import BATCH_ENTRIES
 from .faults import reading, shown
-from .names import names_an_index
 from .options import ReadOptions
 from .preview import check_width, preview_lines
 from .roles import Roles
@@ -31,9 +30,6 @@ def column_order(schema: pa.Schema) -> list[int]:
         index = [name for name in schema.pandas_metadata["index_columns"] if name in schema.names]
     except (TypeError, KeyError, ValueError):  # not from pandas
         index = []
-    if len(schema) - len(index) >= 3 and len(index) == 1 and names_an_index(index[0]):
-        if pa.types.is_integer(schema.field(index[0]).type) and len(schema) <= 5:
-            return [k for k, name in enumerate(schema.names) if name not in index]  # left by a shuffle
     return sorted(range(len(schema)), key=lambda k: schema.names[k] not in index)
 
 
@@ -59,7 +55,7 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
     if head is None:
         return None
     preview = preview_of(file.name, names, head, options)
-    layout = roles_after(first, preview, options, pairs) or arrange(preview, options)
+    layout = roles_after(first, preview, options, pairs) or arrange(preview, options, pairs)
     plan = TablePlan.of(file.name, layout, options, pairs)
     parts = [partial(_read, file, plan, in_use(plan, names), *run) for run in _runs(sizes)]
     wide = isinstance(layout, Wide)

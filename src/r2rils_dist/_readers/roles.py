@@ -145,6 +145,12 @@ def _check_ids(preview: Preview, roles: Roles, named: dict[int, int]) -> None:
             raise _unclear(preview, f"{preview.label(k)} has many gaps, which ids do not have")
     if COL in named or VALUE in named or roles.value is None or len(preview) < 2:
         return
+    if 0 not in roles and preview.names and names_an_index(preview.names[0]):
+        if not preview.numeric[0]:
+            raise _unclear(preview, "its first column holds labels")
+        if preview.alike(roles.row, roles.value) and preview.alike(roles.col, roles.value):
+            warn(_taken_anyway(preview, roles, "these columns look alike"))
+            return
     if not (preview.distinct(roles.row) and preview.numeric[roles.col] and preview.numeric[roles.value]):
         return
     doubt = "no row id comes twice, and the next two columns look alike"
@@ -162,7 +168,7 @@ def _check_ids(preview: Preview, roles: Roles, named: dict[int, int]) -> None:
 
 def _check_spare(preview: Preview, roles: Roles, spare: list[int], named: dict[int, int]) -> None:
     """Further columns of numbers may be values too. Timestamps and texts are not."""
-    numbers = [k for k in spare[:64] if preview.numeric[k] and not preview.times(k)]
+    numbers = [k for k in spare[:64] if preview.numeric[k] and len(preview.known(k)) and not preview.times(k)]
     doubt = f"it has {preview.width:,} columns, and no names that tell them apart"
     if roles.value is None:
         if len(numbers) > 3:
@@ -173,7 +179,8 @@ def _check_spare(preview: Preview, roles: Roles, spare: list[int], named: dict[i
         k, *others = numbers
         if preview.names or others or preview.distinct(roles.row) or preview.alike(k, roles.value):
             raise _unclear(preview, doubt)
-        if preview.fractional(k) and not preview.fractional(roles.value):
+        # Whole values may be the third column of a wide table, or what stands before a decimal comma.
+        if not preview.fractional(roles.value) and (preview.fractional(k) or preview.known(k).max() < 1000):
             raise _unclear(preview, doubt)
         warn(_taken_anyway(preview, roles, f"{preview.label(k)} holds numbers too"))
 

@@ -37,34 +37,27 @@ def roles_after(first: Taken | None, preview: Preview, options: ReadOptions, pai
         return choose_roles(preview, options, pairs)
     earlier, roles = first
     if isinstance(roles, Wide):
-        if earlier.names and not preview.names and options.header is False:
-            raise _differs(preview, earlier)
         return None
     if preview.names and earlier.names:
         names = [folded(name) for name in preview.names]
         wanted = [folded(earlier.names[k]) for k in roles.used]
         if all(names.count(name) == 1 for name in wanted):
             return Roles(*map(names.index, wanted))
-    if preview.names:
-        if len(familiar(preview.names)) >= len(roles.used) or options.columns:
-            return choose_roles(preview, replace(options, layout="triplets"), pairs)
-        if earlier.names:
-            raise _differs(preview, earlier)
-    if preview.width != earlier.width and not (len(preview) == 0 or options.columns):
-        if preview.names or roles.used != list(range(len(roles.used))):
-            raise _differs(preview, earlier)
-        return choose_roles(preview, options, pairs) or _raise(_differs(preview, earlier))
-    if max(roles.used) >= preview.width:
-        raise _differs(preview, earlier)
-    return roles
+    if options.columns and (preview.names or not earlier.names):
+        return choose_roles(preview, options, pairs)
+    same_width = preview.width == earlier.width
+    if preview.names and _all_familiar(preview, roles):
+        if _all_familiar(earlier, roles) or (same_width and not earlier.names):
+            return choose_roles(preview, options, pairs)
+    elif same_width and not (
+        preview.names and earlier.names
+    ):  # as split leaves them: only one has the header
+        return roles
+    raise InputError(f"{preview.name} does not have the columns of {earlier.name}. {_PICK}")
 
 
-def _raise(error: InputError) -> Roles:
-    raise error
-
-
-def _differs(preview: Preview, earlier: Preview) -> InputError:
-    return InputError(f"{preview.name} does not have the columns of {earlier.name}. {_PICK}")
+def _all_familiar(preview: Preview, roles: Roles) -> bool:
+    return familiar(preview.names or ()).keys() >= set(range(len(roles.used)))
 
 
 def joined(name: str, files: Sequence[Opened]) -> Source:
@@ -98,8 +91,6 @@ def _check_fits(file: Opened, first: Opened) -> None:
             f"{source.name} is a wide table without row ids, so its rows cannot be told from those of the "
             "other files. Join the files into one, or give each row an id in the first column."
         )
-    if file.taken and first.taken and bool(file.taken.preview.names) != bool(first.taken.preview.names):
-        if isinstance(layout, Wide):
-            raise InputError(
-                f"Only one of {source.name} and {first.source.name} has a header. Give both one."
-            )
+    headers = {bool(each.taken.preview.names) for each in (file, first) if each.taken}
+    if isinstance(layout, Wide) and len(headers) > 1:
+        raise InputError(f"Only one of {source.name} and {first.source.name} has a header. Give both one.")

@@ -101,7 +101,7 @@ def plan_table(
     preview: Preview, options: ReadOptions, pairs: bool, labels: Sequence[Any] | None = None
 ) -> TablePlan:
     """Work out the layout, and say what was taken."""
-    layout = choose_roles(preview, options, pairs) or arrange(preview, options, labels)
+    layout = choose_roles(preview, options, pairs) or arrange(preview, options, pairs, labels)
     taken = layout.describe(preview) if isinstance(layout, Roles) else layout.describe(bool(preview.names))
     log.info("%s: %s", preview.name, taken)
     return TablePlan.of(preview.name, layout, options, pairs)

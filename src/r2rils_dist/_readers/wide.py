@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from .._errors import InputError
 from .._ids import BadId, canonical
-from .entries import checked_batch, numbers_of
+from .entries import NO_VALUES, checked_batch, numbers_of
 from .faults import Faults, option, shown, warn
 from .names import names_an_index, names_labels
 from .notation import Notation
@@ -34,6 +34,7 @@ class Wide:
 
     first_column: str  # "labels", "values" or "skip"
     col_ids: pa.Array
+    pairs: bool  # only the positions of the entries are wanted
 
     @property
     def start(self) -> int:
@@ -54,7 +55,8 @@ class Wide:
         sound = ~np.broadcast_to(bad, numbers.size).reshape(-1, width).any(axis=1)
         i, j = np.nonzero(~np.isnan(numbers) & sound[:, None])
         batch = checked_batch(row_ids.take(i), self.col_ids.take(j), numbers[i, j], False, lines[i], faults)
-        return batch._replace(missing=int(sound.sum()) * width - len(i))
+        values = NO_VALUES if self.pairs else batch.values
+        return batch._replace(values=values, missing=int(sound.sum()) * width - len(i))
 
 
 def has_numbers_for_header(preview: Preview) -> bool:
@@ -68,10 +70,9 @@ def has_numbers_for_header(preview: Preview) -> bool:
     verdict = _are_labels(preview.numbers[0, start:], preview.numbers[1:, start:])
     if preview.gaps[0, 0]:  # an empty corner, if the first column holds labels
         below = _are_labels(preview.numbers[1:, 0], preview.numbers[1:, 1:].T)
-        if below is False or verdict is False:
-            verdict = None if below or verdict else False
-        else:
-            verdict = True
+        if False not in (below, verdict):
+            return True
+        verdict = None if below or verdict else False
     if verdict is None:
         raise InputError(
             f"{preview.name}: the first line of the table may hold column ids or values. "
@@ -80,9 +81,9 @@ def has_numbers_for_header(preview: Preview) -> bool:
     return verdict
 
 
-def arrange(preview: Preview, options: ReadOptions, labels: Sequence[Any] | None = None) -> Wide:
+def arrange(preview: Preview, options: ReadOptions, pairs: bool, labels: Sequence[Any] | None = None) -> Wide:
     """The layout. ``labels`` are the names of the columns in their own types, where they have any."""
-    first_column = _first_column(preview) if options.first_column == "auto" else options.first_column
+    first_column = first_column_of(preview) if options.first_column == "auto" else options.first_column
     start = int(first_column != "values")
     if preview.width <= start:
         raise InputError(f"{preview.name} has no columns of values. Check the delimiter (--delimiter).")
@@ -98,10 +99,11 @@ def arrange(preview: Preview, options: ReadOptions, labels: Sequence[Any] | None
         raise InputError(f"{preview.name} has two columns named {shown(twice)}. Rename one of them.")
     if not (options.missing or preview.gaps[:, start:].any()):
         _warn_of_marker(preview.name, preview.numbers[:, start:])
-    return Wide(first_column, col_ids)
+    return Wide(first_column, col_ids, pairs)
 
 
-def _first_column(preview: Preview) -> str:
+def first_column_of(preview: Preview) -> str:
+    """What the first column holds: "labels", "values", or a count to "skip"."""
     corner = preview.names[0] if preview.names else None
     if corner is not None and (names_an_index(corner) or names_labels(corner)):
         return "labels"
@@ -147,9 +149,9 @@ def _are_labels(line: np.ndarray, others: np.ndarray) -> bool | None:
     if len(line) < 2 or not _could_be_ids(line):
         return False
     steps = np.diff(line)
-    if (steps == 1).all() and len(line) >= (3 if line[0] == 0 else 4):
-        if not any((np.diff(other) == 1).all() for other in others[:100]):
-            return True
+    counts_up = (steps == 1).all() and len(line) >= (3 if line[0] == 0 else 4)
+    if counts_up and not (np.diff(others[:100]) == 1).all(axis=1).any():
+        return True
     known = others[~np.isnan(others)]
     if len(known) == 0:
         return None

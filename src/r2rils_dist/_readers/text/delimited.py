@@ -38,7 +38,7 @@ def open_delimited(
     if roles is None and top.preview.names is None and options.header is None:
         top = _below_numbers(top) if has_numbers_for_header(top.preview) else top
     preview = top.preview
-    layout = roles or arrange(preview, options)
+    layout = roles or arrange(preview, options, pairs)
     scanner = _scanner(top, layout, delimiter, options, pairs)
     entries = (
         span.file.size * lines // size * max(len(scanner.values), 1) if span.file.codec is None else None
@@ -90,8 +90,8 @@ def _scanner(top: Top, layout: Roles | Wide, delimiter: str, options: ReadOption
 
 def _least_fields(preview: Preview, roles: Roles) -> int:
     """A line may lack a last field of text. If it lacked one of numbers, the others might have shifted."""
-    needed = [*roles.used, *np.flatnonzero(preview.numeric)]
-    return preview.width if roles.value is None else int(max(needed)) + 1
+    last = int(max([*roles.used, *np.flatnonzero(preview.numeric)]))
+    return last + 1 if preview.numeric[last] else preview.width
 
 
 def _read_triplets(scanner: Scanner, span: Span) -> Iterator[Batch]:
@@ -112,5 +112,4 @@ class _WideReader:
             numbers = count + np.arange(len(lines)) + np.searchsorted(skipped, lines)
             count += len(lines) + len(skipped)
             row_ids = labels[0] if labels else pa.array(numbers)
-            batch = self.wide.batch(row_ids, cells, lines, self.scanner.notation, faults)
-            yield batch._replace(values=batch.values[:0]) if self.scanner.pairs else batch
+            yield self.wide.batch(row_ids, cells, lines, self.scanner.notation, faults)

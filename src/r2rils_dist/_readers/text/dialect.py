@@ -57,7 +57,8 @@ class _Trial(NamedTuple):
     steady: bool
     three_columns: bool
     numbers: float  # in a line
-    share: float  # of the lines that have the usual width
+    share: float  # of the table's lines that have the usual width
+    lines: int  # that have it, anywhere
     delimiter: str
 
 
@@ -73,7 +74,8 @@ def _try(head: Chunk, delimiter: str) -> _Trial | None:
     start = min(int(alike.argmax()), len(fields) // 2)  # what stands above the table does not count
     numbers = matches(fields[alike][-50:].table(min(width, 50)), NUMBER).mean() * min(width, 50)
     share = float(alike[start:].mean())
-    return _Trial(share >= 0.6 and numbers > 0, width >= 3, round(float(numbers)), share, delimiter)
+    steady = share >= 0.6 and numbers > 0
+    return _Trial(steady, width >= 3, round(float(numbers)), share, int(alike.sum()), delimiter)
 
 
 def find_delimiter(head: Chunk) -> str:
@@ -94,7 +96,7 @@ def _spaces_are_better(head: Chunk, spaces: _Trial, best: _Trial) -> bool:
     if not (spaces.steady and spaces.three_columns):
         return False
     if best.delimiter == "\t":  # mixed with spaces, or repeated to align the columns
-        return spaces.share > best.share or (not best.three_columns and spaces.numbers > best.numbers)
+        return spaces.lines > best.lines or (not best.three_columns and spaces.numbers > best.numbers)
     words = contents_of(split(head, WHITESPACE)[0])[-50:].table(50)
     holders = matches(words, re.escape(best.delimiter))
     if best.delimiter == ",":

@@ -115,9 +115,12 @@ class _Finder:
                 continue
             if counts[i] == self.count:
                 return i
-            near = abs(counts[i] - self.count) == 1 and counts[i] > 1
-            if near and i + 1 < len(counts) and not self.is_header(i + 1) and self.is_header(i):
-                return i
+            near = abs(counts[i] - self.count) == 1 and counts[i] > (
+                1 if self.options.layout == "wide" else 2
+            )
+            if near and i + 1 < len(counts) and not self.is_header(i + 1):
+                if self.options.header or self.is_header(i):
+                    return i
         return 0
 
     def first_bad_line(self, start: int) -> int:
@@ -150,11 +153,13 @@ class _Finder:
             return self._numbered_header(below, cells)
         if numbers.any():  # the ids of a wide table's columns may be numbers
             corner = names_labels(cells[0]) or (cells == ["", *map(str, range(width - 1))] and width > 2)
+            if width < self.count and self.options.layout == "wide":  # no corner at all
+                corner = below.distinct(0) and not (below.fractional(0) or (line.numbers % 1).any())
             distinct = len(set(cells)) == width and not line.gaps[0, 1:-1].any()
             return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
-        if not (texts & numeric).any() or not (texts | ~numeric)[1:].all():
+        if not (texts & numeric).any() or not (names_labels(cells[0]) or (texts | ~numeric)[1:].all()):
             return False
-        if width == 2 and self.options.layout != "wide":
+        if self.count == 2 and self.options.layout != "wide":
             warn(
                 f"{self.name}: took its first line, {shown(' '.join(cells))}, for a header. "
                 f"Say whether it is one with {option('header')} or --no-header."

@@ -164,6 +164,6 @@ def _decoded(decoder: codecs.IncrementalDecoder, block: bytes, encoding: str | N
     except UnicodeError as error:
         good = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
         raise _Unreadable(
-            f"the text is not valid {encoding}. Name the right encoding with --encoding, or write the file again",
+            f"the text is not valid {encoding}. Name its encoding with --encoding, or write it again",
             count_lines(good.replace(b"\0", b"")),
         ) from None

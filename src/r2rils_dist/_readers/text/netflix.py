@@ -62,7 +62,7 @@ def _headings(chunk: Chunk) -> Iterator[tuple[int, slice, str]]:
 
 
 def _read(scanner: Scanner, span: Span) -> Iterator[Batch]:
-    """Each heading is swapped for a sound record, so that the scanner keeps its speed and its line numbers."""
+    """A sound record stands in for each heading, so the scanner keeps its speed and its line numbers."""
     starts: list[int] = []
     films: list[str] = []
     stand_in = scanner.delimiter.join("0" * scanner.width).encode()

@@ -94,7 +94,8 @@ class Scanner:
         return columns
 
     def _as_ids(self, text: pa.Array) -> pa.Array:
-        if self.notation.decimal == "," and holds_any(text, b","):
+        decimal_commas = self.notation.decimal == "," or (self.delimiter == ";" and not self.values)
+        if decimal_commas and holds_any(text, b","):
             text = pc.replace_substring_regex(text, r"^(-?[1-9][0-9]*|0),0+$", r"\1")
         return unescaped(text)
 
@@ -121,14 +122,11 @@ class Scanner:
 
     def _misfit(self, fields: Fields, i: int) -> str:
         count, text = fields.counts[i], self.delimiter.join(fields.record(i, 30))
-        hint = " (decimal commas need quotes or another delimiter)" * bool(
-            self.delimiter == ","
-            and count == self.width + 1
-            and matches(fields[i : i + 1].column(count - 1), r"^\d+$")[0]
-        )
+        one_too_many = self.delimiter == "," and count == self.width + 1 and text.rpartition(",")[2].isdigit()
+        hint = " (decimal commas need quotes or another delimiter)" if one_too_many else ""
         return (
-            f"{shown(text)} has {count} field{'s' * int(count != 1)} between {delimiter_name(self.delimiter)}, "
-            f"where the table has {self.width}{hint}"
+            f"{shown(text)} has {count} field{'' if count == 1 else 's'} between "
+            f"{delimiter_name(self.delimiter)}, where the table has {self.width}{hint}"
         )
 
     def _comments(self, fields: Fields, fits: np.ndarray, faults: Faults) -> np.ndarray:
