@@ -2,110 +2,41 @@
 
 Each shard is pinned to a worker, so that its blocks stay there and the memory plan holds. The client has a
 copy of all that it has sent. When the workers change it places the shards anew and runs the pass again,
-which gives the same bits. Calls that may block on a dead peer run in a side thread, under watch.
+which gives the same bits.
 """
 
 from __future__ import annotations
 
 import logging
-import threading
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import dask.array as da
 from dask.sizeof import sizeof
-from distributed import Client, KilledWorker
+from distributed import Client, Future, KilledWorker
 from distributed.comm import get_address_host
 
-from .._errors import ClusterError, InputError
+from .._errors import ClusterError, InputError, Stopped
 from .._parallel import worker_timeout
 from .._store.matrix import Matrix
 from .graph import Box, PassGraph, object_array, unique_name
-from .plan import Plan, Worker, running_workers
+from .plan import Plan
 from .shard import Operand, Outcome, Pass, Shard, View
 from .tree import subtrees
+from .watch import RESUME, TooFewWorkers, Watch, Workers, WorkersChanged, in_background
 
 log = logging.getLogger("r2rils_dist.engine")
 
-T = TypeVar("T")
-Workers = dict[str, Worker]
-
-_POLL = 0.25  # seconds between looks at the cluster while a call is under way
-_SCHEDULER_TIMEOUT = 120.0
 _ATTEMPTS = 12  # at one pass, before the pass itself is blamed for the losses
 _IN_GRAPH_BYTES = 6_000_000  # more than this, over all tasks, is sent as data and not inside the graph
-_RESUME = "If the fit had a checkpoint it is intact: run the same command again to resume."
-
-
-class _WorkersChanged(Exception):
-    pass
-
-
-def _in_background(call: Callable[[], T]) -> Future[T]:
-    """A daemon thread, since a call that is stuck on a dead peer must not keep the process alive."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="r2rils-cluster", daemon=True).start()
-    return future
-
-
-class Watch:
-    """The client's view of the cluster, which never blocks for long."""
-
-    def __init__(self, client: Client, check_stop: Callable[[], None]) -> None:
-        self.client, self.check_stop = client, check_stop
-
-    def workers(self) -> Workers:
-        answer = _in_background(lambda: running_workers(self.client))
-        deadline = time.monotonic() + _SCHEDULER_TIMEOUT
-        while (
-            not wait([answer], _POLL).done and self.client.status == "running" and time.monotonic() < deadline
-        ):
-            self.check_stop()
-        if self.client.status != "running" or not answer.done() or answer.exception():
-            self.check_stop()
-            raise ClusterError(
-                f"The connection to the Dask scheduler was lost. Start the cluster again. {_RESUME}"
-            )
-        return answer.result()
-
-    def await_workers(self, shortfall: Callable[[Workers], str | None]) -> Workers:
-        """The workers, as soon as there are some and ``shortfall`` has nothing to say against them."""
-        timeout, began, demand = worker_timeout(), time.monotonic(), None
-        while True:
-            workers = self.workers()
-            reason = shortfall(workers) if workers else "The cluster has no workers."
-            if reason is None:
-                return workers
-            if demand is None:
-                log.warning("%s Waiting up to %g s for workers.", reason, timeout)
-                # An adaptive cluster starts workers only when a task is waiting.
-                demand = self.client.submit(int, key=unique_name("wait-for-workers"))
-            if time.monotonic() - began > timeout:
-                raise ClusterError(
-                    f"{reason} Gave up after waiting {timeout:g} s: start workers, or raise Dask's setting "
-                    f"r2rils.worker-timeout. {_RESUME}"
-                )
-            self.check_stop()
-            time.sleep(_POLL)
-
-    def call(self, function: Callable[[], T], needs: Workers) -> T:
-        """``function()``, abandoned if one of the workers that it needs goes away."""
-        answer = _in_background(function)
-        while not wait([answer], _POLL).done:
-            self.check_stop()
-            if not needs.keys() <= self.workers().keys():
-                raise _WorkersChanged("a worker went away")
-        return answer.result()
+_STRAGGLER_SECONDS = 20.0  # the workers of a new cluster do not all join at once
+_LOSSES = (WorkersChanged, CancelledError, KilledWorker, OSError, KeyError)  # how Dask tells of a lost worker
 
 
 class _Placement:
@@ -122,8 +53,37 @@ class _Placement:
         self.direct = True if local else None  # elsewhere the client may be unable to reach the workers
         self._shards: da.Array | None = None
         self._operands: tuple[str, da.Array] | None = None
-        self._running: list[Any] = []
+        # Released by hand: the traceback of an interrupted pass would keep them, and the workers' memory.
+        self._futures: dict[str, list[Future]] = {}
         self._abandoned = False
+
+    def run(self, operand: Operand, work: Pass) -> Outcome:
+        try:
+            graph = self._graph(operand, work)
+            graph.pin(self.homes)
+            running = self._hold("pass", self.client.get(graph.graph, graph.keys, sync=False))
+            return graph.collect(self.client.gather(running, direct=self.direct))
+        finally:
+            self._release("pass", "step")
+
+    def abandon(self) -> None:
+        """May come from another thread than ``run``, at any point of it."""
+        self._abandoned = True
+        self._release(*self._futures)
+
+    def _graph(self, operand: Operand, work: Pass) -> PassGraph:
+        if self._shards is None:
+            self._shards = self._send("shard", self.shards)
+        if self._operands is None or self._operands[0] != operand.token:
+            self._release("factors")  # so that the workers never hold two
+            self._operands = (
+                operand.token,
+                self._send("factors", [shard.cut(operand) for shard in self.shards]),
+            )
+        large = sizeof(work.args) * len(self.shards) > _IN_GRAPH_BYTES
+        return PassGraph(
+            self._shards, self._operands[1], work, self._send("step", [Box(work)]) if large else None
+        )
 
     def _send(self, label: str, items: Sequence[Any]) -> da.Array:
         name = unique_name(label)
@@ -131,41 +91,27 @@ class _Placement:
         for i, item in enumerate(items):
             parcels[self.homes[i]][name, i] = item
 
-        def scatter(home: str) -> dict[tuple[str, int], Any]:
-            return dict(self.client.scatter(parcels[home], workers=[home], direct=self.direct, hash=False))
+        def scatter(home: str) -> dict[tuple[str, int], Future]:
+            sent = self.client.scatter(parcels[home], workers=[home], direct=self.direct, hash=False)
+            self._hold(label, list(sent.values()))
+            return dict(sent)
 
-        with ThreadPoolExecutor(8) as pool:
-            futures = {key: future for sent in pool.map(scatter, parcels) for key, future in sent.items()}
+        sending = [in_background(partial(scatter, home)) for home in parcels]
+        futures = {key: future for sent in sending for key, future in sent.result().items()}
         return object_array(name, [futures[name, i] for i in range(len(items))])
 
-    def run(self, operand: Operand, work: Pass) -> Outcome:
-        shards = self._shards = self._send("shard", self.shards) if self._shards is None else self._shards
-        if self._operands is None or self._operands[0] != operand.token:
-            self._operands = None  # so that the workers never hold two
-            self._operands = (
-                operand.token,
-                self._send("factors", [shard.cut(operand) for shard in self.shards]),
-            )
-        large = sizeof(work.args) * len(self.shards) > _IN_GRAPH_BYTES
-        graph = PassGraph(shards, self._operands[1], work, self._send("step", [Box(work)]) if large else None)
-        graph.pin(self.homes)
-        self._running = self.client.get(graph.graph, graph.keys, sync=False)
-        try:
-            if self._abandoned:
-                raise CancelledError
-            return graph.collect(self.client.gather(self._running, direct=self.direct))
-        finally:
-            self._release()
+    def _hold(self, label: str, futures: list[Future]) -> list[Future]:
+        self._futures.setdefault(label, []).extend(futures)
+        if self._abandoned:
+            for future in futures:
+                future.release()
+            raise CancelledError
+        return futures
 
-    def _release(self) -> None:
-        running, self._running = self._running, []
-        for future in running:
-            future.release()
-
-    def abandon(self) -> None:
-        self._abandoned = True
-        self._shards = self._operands = None
-        self._release()
+    def _release(self, *labels: str) -> None:
+        for label in labels:
+            for future in self._futures.pop(label, ()):
+                future.release()
 
 
 class ClusterRunner:
@@ -173,6 +119,18 @@ class ClusterRunner:
         self._matrix, self._view, self._plan_for, self._watch = matrix, view, plan_for, watch
         self._placement: _Placement | None = None
         self._seen: Workers = {}
+
+    def plan(self) -> Plan:
+        """For the workers at hand. A fit that more of them could hold is refused only after a short wait."""
+        workers = self._watch.await_workers(lambda workers: None)
+        largest = max(workers.values(), key=lambda worker: worker.memory or math.inf)
+        one_for_each_block = {str(k): largest for k in range(len(self._matrix.loaders))}
+        if self._shortfall(workers) and not self._shortfall(one_for_each_block):
+            with suppress(TooFewWorkers):
+                workers = self._watch.await_workers(
+                    self._shortfall, min(_STRAGGLER_SECONDS, worker_timeout())
+                )
+        return self._plan_for(workers)
 
     def _shortfall(self, workers: Workers) -> str | None:
         try:
@@ -199,18 +157,20 @@ class ClusterRunner:
         for attempt in range(1, _ATTEMPTS + 1):
             placement = self._place()
             try:
-                return self._watch.call(lambda: placement.run(operand, work), placement.workers)  # noqa: B023
-            except (_WorkersChanged, CancelledError, KilledWorker, OSError, KeyError) as error:
+                return self._watch.call(partial(placement.run, operand, work), placement.workers)
+            except BaseException as error:
+                self.close()
+                if isinstance(error, InputError | ClusterError | Stopped) or not isinstance(error, Exception):
+                    raise
+                time.sleep(0.05 * attempt)  # the scheduler may hear of a death later than the client does
+                # A worker or a client that is closing can fail in any way.
+                if self._watch.workers() == placement.workers and not isinstance(error, _LOSSES):
+                    raise
                 cause = f"{type(error).__name__}: {error}"
                 log.debug("Running the pass again after %s", cause)
-            except BaseException:
-                self.close()
-                raise
-            self.close()
-            time.sleep(0.05 * attempt)  # the scheduler may hear of a death later than the client does
         raise ClusterError(
             f"One pass failed {_ATTEMPTS} times in a row, last with {cause}. If the workers run out of "
-            f"memory, give them more or lower the memory budget; their logs will say. {_RESUME}"
+            f"memory, give them more or lower the memory budget; their logs will say. {RESUME}"
         )
 
     def close(self) -> None:
