@@ -6,8 +6,8 @@ from r2rils_dist._cli import values
 
 @pytest.mark.parametrize(
     ("text", "seconds"),
-    [("90", 90), ("0.5", 0.5), ("1e-3", 0.001), ("45m", 2700), ("5min", 300), ("1h30m", 5400), ("1.5 h", 5400),
-     ("01:30:05", 5405), ("2-01:00:00", 176400)],
+    [("90", 90), ("0.5", 0.5), ("1e-3", 0.001), ("45m", 2700), ("5min", 300), ("1h30m", 5400),
+     ("1.5 h", 5400), ("01:30:05", 5405), ("2-01:00:00", 176400)],
 )  # fmt: skip
 def test_durations(text, seconds):
     assert values.duration(text) == seconds

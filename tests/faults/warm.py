@@ -1,0 +1,17 @@
+"""Imported once by the server that test processes are forked from, so that each need not load all this."""
+
+import tempfile
+
+import dask
+
+import r2rils_dist as rd
+import r2rils_dist._cli.fit
+import r2rils_dist._engine.cluster
+import tests.faults.conftest  # noqa: F401
+from tests.cli.helpers import ratings
+from tests.faults.jobs import fit
+
+# One thread, since threads do not survive a fork.
+with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=1):
+    fit(rd.ingest(ratings(), f"{folder}/store", block_entries=1000), ridge="auto").save(f"{folder}/model")
+    rd.load_model(f"{folder}/model")
