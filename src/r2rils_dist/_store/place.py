@@ -6,6 +6,7 @@ Local paths bypass fsspec, which neither renames files into place nor flushes th
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import re
 import shutil
@@ -58,9 +59,10 @@ class Place:
         """The path on this machine, unless this is a URL."""
         return self.url + self.inside if os.path.isabs(self.url) else None
 
-    def resolved(self) -> str:
-        """For comparing two places."""
-        return os.path.realpath(self.local) if self.local else self.url + self.inside
+    def overlaps(self, other: Place) -> bool:
+        """Whether the two are the same, or one lies inside the other."""
+        a, b = (f"{os.path.realpath(p.local) if p.local else p.url + p.inside}/" for p in (self, other))
+        return a.startswith(b) or b.startswith(a)
 
     @cached_property
     def _remote(self) -> tuple[Any, str]:
@@ -72,6 +74,9 @@ class Place:
             raise InputError(
                 f"Cannot open {self}: {self._explain(error)}. Check the URL and its storage options."
             ) from None
+        if glob.has_magic(path) and not self.url.startswith(("http:", "https:")):
+            # fsspec expands patterns when it deletes, and so could delete from another folder.
+            raise InputError(f"The URL of a folder cannot hold *, ? or [, as {self} does. Choose another.")
         return fs, path.rstrip("/") + self.inside
 
     def names(self) -> list[str]:

@@ -46,8 +46,8 @@ def split(
     train, test = (
         FolderWriter(p, "store", overwrite=overwrite, storage_options=storage_options) for p in paths
     )
-    if train.root.resolved() == test.root.resolved():
-        raise InputError(f"The training and the test store are both {test.root}. Give two paths.")
+    if train.root.overlaps(test.root):
+        raise InputError(f"The training and the test store overlap at {test.root}. Give two paths apart.")
     check_visible(matrix, resources.client)
     with train, test:
         resources = resources if contents.folder is not None else resources.local()

@@ -1,0 +1,86 @@
+"""Ingest of 100 M shuffled CSV lines, beside the time that pyarrow takes just to read them.
+
+Ingest is the real command in a process of its own, timed from its start to its exit, with the store
+flushed to the disk. pyarrow reads the same cached file into one table, on all cores. About 4 GB of disk.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from r2rils_dist._synth import ratings
+
+from .harness import MIB, parser_for, peak_memory, timed, write_table
+
+
+def write_shuffled(path, shape, entries):
+    """Row ids have gaps, as real ones do."""
+    (rows, cols, values), _ = ratings(shape, entries, rank=5)
+    rng = np.random.default_rng(0)
+    row_ids = rng.choice(5 * shape[0], shape[0], replace=False)
+    schema = pa.schema({"user": pa.int64(), "item": pa.int32(), "rating": pa.int8()})
+    with pyarrow.csv.CSVWriter(path, schema) as writer:
+        for some in np.array_split(rng.permutation(entries), 100):
+            writer.write(
+                pa.table([row_ids[rows[some]], cols[some], values[some].astype(np.int8)], schema=schema)
+            )
+
+
+def ingest(path, *flags):
+    """The entries in the store, and the peak memory of the largest process."""
+    command = [
+        sys.executable,
+        "-m",
+        "r2rils_dist",
+        "ingest",
+        path,
+        f"--out={path}.zarr",
+        "--overwrite",
+        "--json",
+    ]
+    with (
+        subprocess.Popen([*command, *flags], stdout=subprocess.PIPE) as process,
+        peak_memory(process.pid) as peaks,
+    ):
+        output, _ = process.communicate()
+    if process.returncode:
+        raise SystemExit("The ingest failed.")
+    return json.loads(output)["entries"], max(peaks.values(), default=0)
+
+
+def main(argv=None):
+    parser = parser_for(__doc__)
+    parser.add_argument("--scratch", help="where the file and the store go")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each case, of which the best counts")
+    args = parser.parse_args(argv)
+    shape, entries, repeats = (
+        ((2000, 300), 40_000, 1) if args.tiny else ((480_189, 17_770), 10**8, args.repeats)
+    )
+    cases = [()] if args.tiny else [(), ("--memory=600MiB",), ("--workers=2", "--memory=1GiB")]
+    with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
+        path = str(Path(folder, "ratings.csv"))
+        write_shuffled(path, shape, entries)
+        if not args.tiny:
+            os.sync()  # or else the first ingest would wait for this file to reach the disk
+        reading, lines = min(timed(lambda: len(pyarrow.csv.read_csv(path))) for _ in range(repeats))
+        pa.default_memory_pool().release_unused()
+        rows = [{"case": "pyarrow.csv.read_csv", "entries": lines, "seconds": reading, "ratio": 1.0}]
+        for flags in cases:
+            runs = [timed(ingest, path, *flags) for _ in range(repeats)]
+            seconds, (stored, _) = min(runs)
+            row = {"case": " ".join(["r2rils ingest", *flags]), "entries": stored, "seconds": seconds}
+            rows.append(
+                row | {"ratio": seconds / reading, "peak MiB": max(peak for _, (_, peak) in runs) // MIB}
+            )
+    return write_table(args.out, "ingest", rows)
+
+
+if __name__ == "__main__":
+    main()
