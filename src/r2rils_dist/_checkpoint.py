@@ -1,4 +1,4 @@
-"""A job's ledger on disk: written atomically, at a bounded share of the run's time, and checked on resuming."""
+"""A job's ledger on disk: written atomically, in a bounded share of the time, and checked on resuming."""
 
 from __future__ import annotations
 
@@ -65,7 +65,8 @@ class Checkpoint:
             ]
             if differences:
                 raise InputError(
-                    f"The checkpoint in {folder.location} is from another job: {'; '.join(differences)}. {_START_OVER}"
+                    f"The checkpoint in {folder.location} is from another job: {'; '.join(differences)}. "
+                    + _START_OVER
                 )
             tree = json.loads(
                 folder.read("ledger").tobytes(),

@@ -233,8 +233,15 @@ def _constant_model(matrix: Matrix, settings: Settings) -> Model:
 
 def _model(matrix: Matrix, settings: Settings, outcome: Outcome, job: Job, resumed_from: int | None) -> Model:
     result, rank, ridge, reason = outcome
-    doubts = [(text, DataWarning) for text in (*pattern_warnings(matrix, rank, ridge), *result.warnings)]
-    cautions = [*doubts, *((text, ConvergenceWarning) for text in _unconverged(reason, result, settings))]
+    doubts = [*pattern_warnings(matrix, rank, ridge), *result.warnings]
+    if settings.rank is not None and rank < settings.rank:
+        doubts.append(
+            f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "
+            f"The rest of the {settings.rank} are zero: lower the rank."
+        )
+        rank = settings.rank
+    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in doubts]
+    cautions += [(text, ConvergenceWarning) for text in _unconverged(reason, result, settings)]
     for text, category in cautions:
         warnings.warn(text, category, stacklevel=3)
     report = Report(
@@ -251,7 +258,8 @@ def _model(matrix: Matrix, settings: Settings, outcome: Outcome, job: Job, resum
         warnings=tuple(text for text, _ in cautions),
     )
     biases = not settings.is_exact(ridge) and settings.biases is not False
-    return fitted_model(result.factors, matrix, report, biases=biases, clip=settings.clip and ridge > 0)
+    factors = result.factors.widened(rank)
+    return fitted_model(factors, matrix, report, biases=biases, clip=settings.clip and ridge > 0)
 
 
 def _unconverged(reason: StopReason, result: Result, settings: Settings) -> list[str]:
@@ -267,6 +275,6 @@ def _unconverged(reason: StopReason, result: Result, settings: Settings) -> list
     if reason.resumable:
         cause = "reached its time limit" if reason == StopReason.TIME_LIMIT else "was interrupted"
         return [
-            f"The fit {cause} and did not converge: resume it from its checkpoint, or pass it as init. {error}"
+            f"The fit {cause} and did not converge: resume from its checkpoint, or pass it as init. {error}"
         ]
     return []

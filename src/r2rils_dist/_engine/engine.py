@@ -58,11 +58,12 @@ class Engine:
             plan = plan_for_process(*problem)
             self._runner = ThreadRunner(self.matrix, view, plan)
         else:
-            from .cluster import ClusterRunner, Watch
+            from .cluster import ClusterRunner
+            from .watch import Watch
 
             watch, plan_for = Watch(self._client, self.check_stop), partial(plan_for_workers, *problem)
-            plan = plan_for(watch.await_workers(lambda workers: None))
-            self._runner = ClusterRunner(self.matrix, view, plan_for, watch)
+            runner = ClusterRunner(self.matrix, view, plan_for, watch)
+            self._runner, plan = runner, runner.plan()
         if plan != self.plan:
             log.info("Memory plan: %s.", plan)
         self.view, self.plan, self._prepared = view, plan, (view, rank, exact)

@@ -152,7 +152,7 @@ class Shard:
             yield ahead.result()
 
     def _runs(self, entries: Entries, offset: int, token: str) -> Callable[..., Iterator[Any]]:
-        """The block in runs of rows, each with its Gram roots: kept from the operand's last pass, or built."""
+        """The block in runs of rows, each with its Gram roots: kept from the last pass, or built."""
         indptr, indices, values = entries
 
         def runs(V: np.ndarray, penalty: np.ndarray, lanes: int) -> Iterator[tuple[slice, Entries, Roots]]:

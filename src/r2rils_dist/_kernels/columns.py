@@ -18,7 +18,7 @@ def inner_products(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = No
 
 
 def combine(out: np.ndarray, *terms: tuple[np.ndarray | float, np.ndarray]) -> np.ndarray:
-    """``out = Σ coefficient · factor``, with a number or one coefficient a column. ``out`` may be a factor."""
+    """``out = Σ coefficient · factor``, with a number, or one for each column. ``out`` may be a factor."""
     (c, first), *rest = terms
     for d, other in rest or [(0.0, first)]:
         coefficients = np.empty((2, out.shape[1]), out.dtype)

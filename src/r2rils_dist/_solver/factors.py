@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Factors:
     @property
     def rank(self) -> int:
         return int(self.P.shape[1])
+
+    def widened(self, rank: int) -> Factors:
+        """The same matrix, with columns of zeros up to ``rank``."""
+        extra = ((0, 0), (0, rank - self.rank))
+        return self if rank == self.rank else replace(self, P=np.pad(self.P, extra), Q=np.pad(self.Q, extra))
 
     def transposed(self) -> Factors:
         return Factors(self.Q, self.P, self.col_bias, self.row_bias, self.mean)

@@ -67,7 +67,7 @@ class Job:
         return time.monotonic() - self._began
 
     def run(self, observe: Callable[[Iteration], bool], keep: Callable[[], None]) -> Outcome:
-        """``observe`` sees each iteration, and ends the job if true. ``keep`` follows a fit's last iteration."""
+        """``observe`` sees each iteration, and ends the job if true. ``keep`` follows a fit's last one."""
         self._observe, self._keep = observe, keep
         try:
             rank, ridge = self.settings.rank, self.settings.ridge

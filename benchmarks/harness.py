@@ -1,0 +1,90 @@
+"""What the benchmarks share: their arguments, a clock, a watch on memory, and their tables and plots."""
+
+import argparse
+import json
+import threading
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+MIB = 2**20
+
+
+def parser_for(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--tiny", action="store_true", help="a size that only shows that it runs")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="where results go")
+    return parser
+
+
+def timed(function, *args, **options):
+    began = time.perf_counter()
+    result = function(*args, **options)
+    return time.perf_counter() - began, result
+
+
+@contextmanager
+def peak_memory(pid):
+    """Yields a dictionary that fills with the peak resident bytes of a process and of each descendant."""
+    peaks, done, parent = {}, threading.Event(), psutil.Process(pid)
+
+    def watch():
+        while not done.wait(0.2):
+            with suppress(psutil.Error, OSError):
+                for process in (parent, *parent.children(recursive=True)):
+                    peaks[process.pid] = max(peaks.get(process.pid, 0), _peak(process))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        watcher.join()
+
+
+def _peak(process):
+    """Linux keeps the high-water mark itself, so no spike falls between two looks."""
+    if not psutil.LINUX:
+        return process.memory_info().rss
+    lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
+    return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def write_table(out, name, rows):
+    """Print the rows, and keep them as Markdown and as JSON."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([_cell(row.get(key, "")) for key in columns] for row in rows)]
+    text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    out.mkdir(parents=True, exist_ok=True)
+    (out / f"{name}.md").write_text(text)
+    (out / f"{name}.json").write_text(json.dumps(rows, indent=1))
+    print(text, flush=True)
+    return rows
+
+
+def _cell(value):
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def plot_race(out, name, title, curves, log_error=False):
+    """``curves`` maps each solver to its points (seconds, test error)."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    ax = figure.subplots()
+    for label, points in curves.items():
+        ax.plot(*zip(*points, strict=True), marker="o", markersize=4, label=label)
+    ax.set(
+        title=title,
+        xlabel="seconds",
+        ylabel="test error",
+        xscale="log",
+        yscale="log" if log_error else "linear",
+    )
+    ax.grid(alpha=0.3)
+    ax.legend()
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / f"{name}.png", dpi=110)
