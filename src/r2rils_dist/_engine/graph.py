@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -82,8 +82,10 @@ class PassGraph:
         while sums.npartitions > FAN_IN:
             name, keys = unique_name("sum"), sums.__dask_keys__()
             starts = range(0, len(keys), FAN_IN)
-            layer = {(name, i): (_add, *keys[start : start + FAN_IN]) for i, start in enumerate(starts)}
-            graph = HighLevelGraph.from_collections(name, layer, dependencies=[sums])
+            layer: dict[Any, Any] = {
+                (name, i): (_add, *keys[start : start + FAN_IN]) for i, start in enumerate(starts)
+            }
+            graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, [sums]))
             sums = da.Array(graph, name, chunks=((1,) * len(layer),), meta=_OBJECTS)
         wanted = [sums, rows] if work.out_width else [sums]
         self.graph = HighLevelGraph.merge(*(array.dask for array in wanted))

@@ -38,7 +38,7 @@ class Penalised:
         self.width = layout.padded_width(self.lanes)
         self.shift, self.scale = values.mean if self.biases else 0.0, values.std
         size = math.hypot(values.mean - self.shift, values.std) / values.std
-        self.dtype = np.dtype(np.float32 if ridge >= _FLOAT32_RIDGE * size else np.float64)
+        self.dtype: np.dtype = np.dtype(np.float32 if ridge >= _FLOAT32_RIDGE * size else np.float64)
         self.rounding = 16 * float(np.finfo(self.dtype).eps)
         low, high = ((limit - self.shift) / self.scale for limit in (values.low, values.high))
         self.limits = (low, high) if settings.clip and ridge > 0 else _NO_LIMITS

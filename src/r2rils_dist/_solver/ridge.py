@@ -86,7 +86,9 @@ class Ridge(Penalised):
         return replace(self._begin(C, level), iteration=state.iteration)
 
     def restore(self, fields: dict[str, Any]) -> RidgeState:
-        arrays = {k: layout.padded(v, self.width, self.dtype) for k, v in fields.items() if np.ndim(v) == 2}
+        arrays: dict[str, Any] = {
+            k: layout.padded(v, self.width, self.dtype) for k, v in fields.items() if np.ndim(v) == 2
+        }
         return RidgeState(**(fields | arrays))
 
     def iterate(self, state: RidgeState) -> RidgeState:
@@ -122,7 +124,7 @@ class Ridge(Penalised):
         return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
 
     def _proposals(self, state: RidgeState, R: np.ndarray, C: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Step II's result with Nesterov's momentum, then without it, then ever nearer the present iterate."""
+        """Step II's result with Nesterov's momentum, then without it, then ever nearer the iterate."""
         if state.streak:
             push = min((state.streak + 1) / (state.streak + 4), _MOST_MOMENTUM)
             yield tuple(

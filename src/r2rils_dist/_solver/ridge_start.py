@@ -38,7 +38,7 @@ def first_columns(problem: Penalised, start: Start, rng: np.random.Generator) ->
 
 
 def lifted(Q: np.ndarray) -> np.ndarray:
-    """For a weaker ridge: columns that the stronger one had shrunk would take many iterations to grow back."""
+    """For a weaker ridge: columns that the stronger one had shrunk would be slow to grow back."""
     lengths = np.linalg.norm(Q, axis=0)
     return np.asarray(Q * np.maximum(0.3 * lengths.max() / np.where(lengths > 0, lengths, np.inf), 1))
 

@@ -65,7 +65,7 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _whole(name: str, value: Any, least: int, alternative: str = "") -> int:
+def _whole(name: str, value: Any, least: int, alternative: str = "") -> Any:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}{alternative}, not {value!r}.")
     return int(value)
