@@ -20,8 +20,7 @@ set -euo pipefail
 
 run=$(mktemp -d "$PWD/.r2rils-$SLURM_JOB_ID-XXXXXX")  # which only this user can enter
 clean_up() {
-    kill $(jobs -p) 2>/dev/null || true
-    wait
+    for pid in $(jobs -p | tac); do kill "$pid" 2>/dev/null && wait "$pid" || true; done  # the scheduler last
     rm -rf "$run"
 }
 trap clean_up EXIT
@@ -29,18 +28,22 @@ trap clean_up EXIT
 # Whoever reaches a scheduler can run code as this user, so only holders of this run's key may connect.
 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365 -subj /CN=r2rils \
     -keyout "$run/key.pem" -out "$run/cert.pem" 2>"$run/openssl.log" || { cat "$run/openssl.log" >&2; exit 1; }
-tls=(--tls-ca-file "$run/cert.pem" --tls-cert "$run/cert.pem" --tls-key "$run/key.pem")
-dask=(--scheduler-file "$run/scheduler.json" --protocol tls "${tls[@]}" --no-dashboard --dashboard-address 127.0.0.1:0)
+tls=DASK_DISTRIBUTED__COMM__TLS_
+export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True "${tls}_CA_FILE=$run/cert.pem"
+for role in SCHEDULER WORKER CLIENT; do
+    export "${tls}_${role}__CERT=$run/cert.pem" "${tls}_${role}__KEY=$run/key.pem"
+done
+dask=(--scheduler-file "$run/scheduler.json" --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0)
 if [ -n "${NETWORK_INTERFACE:-}" ]; then dask+=(--interface "$NETWORK_INTERFACE"); fi
 
 # The workers get three quarters of a node's memory: the first node also holds the scheduler and the fit.
 memory=$((SLURM_MEM_PER_NODE * 3 / 4 / SLURM_NTASKS_PER_NODE))MiB
 export DASK_LOGGING__DISTRIBUTED=warning
 dask scheduler "${dask[@]}" --port 0 &
-until [ -s "$run/scheduler.json" ]; do kill -0 $! && sleep 0.2 || exit 1; done
+until [ -s "$run/scheduler.json" ]; do kill -0 $! 2>/dev/null && sleep 0.2 || exit 1; done
 srun --cpus-per-task "$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 \
     dask worker "${dask[@]}" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "$memory" &
-r2rils fit --scheduler-file "$run/scheduler.json" "${tls[@]}" --scratch "$run" "$@" &
+r2rils fit --scheduler-file "$run/scheduler.json" --scratch "$run" "$@" &
 fit=$!
 
 requeue=$((${SLURM_RESTART_COUNT:-0} < ${MAX_REQUEUES:-20}))

@@ -49,7 +49,7 @@ def _child(folder, environ, config, script, function, args):
 
 
 class Process:
-    """``function(*args)`` in a new process, once each ``(step, *arguments)`` of the script has been set up."""
+    """``function(*args)`` in a new process, after each ``(step, *arguments)`` of the script."""
 
     def __init__(self, folder, function, *args, script=(), config=None):
         self.folder = folder

@@ -1,0 +1,70 @@
+#!/bin/bash
+# Run deploy/slurm/fit.sbatch under a real one-node SLURM until its wall time has forced a requeue, and
+# compare the model with that of an unbroken fit. It takes a few minutes, so `make test` leaves it out.
+#
+# It needs root, Debian's slurm-wlm, munge and iproute2, and r2rils on the PATH. The daemons live in a
+# temporary folder and in a network namespace of their own, which has only a loopback interface.
+set -euo pipefail
+if [ "${1:-}" != --inside ]; then exec unshare --net bash "$0" --inside; fi
+ip link set lo up
+
+script=$(realpath "$(dirname "$0")/../../deploy/slurm/fit.sbatch")
+folder=$(mktemp -d)
+chmod 755 "$folder"  # munged insists
+cd "$folder"
+export SLURM_CONF=$folder/slurm.conf NETWORK_INTERFACE=lo
+clean_up() {
+    if [ -n "${job:-}" ]; then
+        scancel "$job" 2>/dev/null || true
+        for _ in {1..60}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
+    fi
+    kill $(jobs -p) 2>/dev/null || true
+    wait
+    rm -rf "$folder"
+}
+trap clean_up EXIT
+
+cat >slurm.conf <<END
+ClusterName=test
+SlurmctldHost=$(hostname -s)(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthInfo=socket=$folder/munge.socket,cred_expire=10
+StateSaveLocation=$folder/state
+SlurmdSpoolDir=$folder/spool
+SlurmctldPidFile=$folder/slurmctld.pid
+SlurmdPidFile=$folder/slurmd.pid
+ProctrackType=proctrack/linuxproc
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU_Memory
+SlurmdParameters=config_overrides
+NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4096
+PartitionName=main Nodes=ALL Default=YES
+END
+mkdir state spool
+mungekey --keyfile munge.key
+munged --foreground --key-file munge.key --socket "$folder/munge.socket" --pid-file munge.pid \
+    --seed-file munge.seed &>munged.log &
+until [ -S munge.socket ]; do kill -0 $! && sleep 0.2 || exit 1; done
+slurmctld -D &>slurmctld.log &
+slurmd -D &>slurmd.log &
+for _ in {1..60}; do [ "$(sinfo --noheader --format %t 2>/dev/null)" != idle ] && sleep 1 || break; done
+
+options=(store --rank 3 --ridge 0.5 --tol 0 --max-iter "${ITERATIONS:-500}")
+r2rils synth --kind ratings --shape 2000 300 --entries 6e4 --rank 3 --block-entries 8000 --test test.csv \
+    --out store >/dev/null
+r2rils fit "${options[@]}" --quiet --out unbroken >/dev/null
+
+# With three minutes of wall time, the script's own signal comes after 30 to 60 seconds.
+job=$(sbatch --parsable --nodes 1 --ntasks-per-node 2 --cpus-per-task 1 --mem 4G --time 3 --output job.log \
+    "$script" "${options[@]}" --checkpoint checkpoint --out model)
+for _ in {1..900}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
+
+grep -v ': RMSE ' job.log
+sinfo --version
+record=$(scontrol show job "$job")
+grep -oE '(JobState|Restarts|ExitCode)=\S+' <<<"$record"
+grep -q 'JobState=COMPLETED' <<<"$record"
+grep -qE 'Restarts=[1-9]' <<<"$record" || { echo "It finished without a requeue: raise ITERATIONS."; exit 1; }
+for model in unbroken model; do r2rils predict $model test.csv --quiet >$model.csv; done
+cmp unbroken.csv model.csv
+echo "The requeued job gave the predictions of an unbroken fit."
