@@ -32,7 +32,7 @@ def _normal_matrix(piece: Piece) -> Sums:
 
 
 def loose_rows(operator: Operator, limit: float) -> int:
-    """How many rows have enough entries, and yet a Gram matrix that is singular or an inverse above ``limit``."""
+    """The rows that have enough entries, and yet no inverse Gram matrix with a trace below ``limit``."""
     return int(operator.engine.run(Pass("loose-rows", _loose_rows, (limit,)), operator.operand).sums[0][0])
 
 

@@ -26,7 +26,7 @@ def add_normal_matrix(
     outer: np.ndarray,
     width: tuple[int, ...],
 ) -> None:
-    """Add the rows' terms to ``packed``. ``whitened`` (like V) and ``outer`` (a packed row) begin as zeros."""
+    """Add the rows' terms to ``packed``. ``whitened`` (like V) and ``outer`` (a packed row) are zeroed."""
     tile = tile_of(V, width)
     W, L, n, r = uintp(len(width)), uintp(len(outer)), len(V), T.shape[1]
     for i in range(len(indptr) - 1):

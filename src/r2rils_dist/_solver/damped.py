@@ -18,7 +18,7 @@ from .step_one import operator_at, pad
 from .tangent import LowRank, low_rank
 
 FIRST_DAMPING = 1e-2  # against the mean diagonal of KᵀK
-_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e3
+_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e3
 
 
 class DampedStep(NamedTuple):
@@ -43,6 +43,8 @@ def damped_step(
     values = np.linalg.norm(last.P, axis=0)
     values = np.maximum(values, max(1e-3 * shrinkage / density, 1e-16 * values.max(), 1e-100))
     penalty = shrinkage / values
+    # Damping the change of Q itself holds the weak components back most, which finds better minima.
+    metric = np.mean(values**2) / values**2
 
     def best_for(Q: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
         operator = operator_at(engine, guess, Q, np.eye(r), penalty)
@@ -53,16 +55,16 @@ def damped_step(
     P, before = best_for(last.Q, last.P)
     # The unknown is the change of Q Σ, against which all components are of one size.
     solver = InnerSolver(operator_at(engine, P / values, last.Q, np.diag(values), penalty), effort, noise)
+    least = _LEAST_DAMPING / float(metric.max())
+    growth = 10
     while damping <= _MOST_DAMPING:
-        weights = penalty + damping * density
+        weights = penalty + damping * density * metric
         pull = Pull(pad(weights[None])[0], pad(last.Q * (-shrinkage / weights)))
         Q = last.Q + solver.solve(tol, pull)[:, :r] / values
         moved, after = best_for(Q, P)
         if after < before:
-            return DampedStep(
-                low_rank(moved, Q), 1 - after / before, max(damping / 10, _LEAST_DAMPING), solver.effort
-            )
+            return DampedStep(low_rank(moved, Q), 1 - after / before, max(damping / 10, least), solver.effort)
         if abs(math.sqrt(after) - math.sqrt(before)) <= noise:
             break
-        damping *= 10
+        damping, growth = damping * growth, growth * 2
     return DampedStep(low_rank(P, last.Q), 0.0, FIRST_DAMPING, solver.effort)

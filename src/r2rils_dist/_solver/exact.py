@@ -18,7 +18,6 @@ from .._engine.engine import Engine
 from .._engine.shard import Operand, View
 from .._kernels.layout import padded_width
 from .._report import StopReason
-from .determined import pattern_warnings
 from .factors import Factors
 from .inner import Effort
 from .method import Result, Start
@@ -66,7 +65,7 @@ class ExactState:
 
 class Exact:
     ridge = 0.0
-    patience = 20
+    patience = _STALLED + 10  # so that the safeguard gets its chance
 
     def __init__(self, engine: Engine, settings: Settings, rank: int, held_share: float = 0.0) -> None:
         self.engine, self.settings, self.rank = engine, settings, rank
@@ -108,17 +107,22 @@ class Exact:
         rescue = fields["rescue"] and Rescue(**fields["rescue"])
         if rescue:
             beliefs = rescue.beliefs and Beliefs(**rescue.beliefs)
-            rescue = rescue._replace(found=tuple(rescue.found), ways=tuple(rescue.ways), beliefs=beliefs)
+            rescue = rescue._replace(found=tuple(rescue.found), beliefs=beliefs)
         nested = {"effort": Effort(**fields["effort"]), "watch": Watch(**fields["watch"]), "rescue": rescue}
         return ExactState(**(fields | nested))
 
     def iterate(self, state: ExactState) -> ExactState:
-        if state.rescue is None and not (self.settings.safeguard and state.watch.idle >= _STALLED):
-            return self._algorithm_one(state)
-        return self._rescue(state)
+        if state.rescue is not None:
+            return self._rescued(state, state.rescue)
+        state = self._algorithm_one(state)
+        going_on = state.stop in (None, StopReason.DIVERGED)
+        if self.settings.safeguard and going_on and state.watch.idle >= _STALLED:
+            log.info("No progress after %d iterations: the safeguard takes over.", state.iteration)
+            return replace(state, U=state.U[:0], V=state.V[:0], rescue=Rescue(state.seed), stop=None)
+        return state
 
     def _algorithm_one(self, state: ExactState) -> ExactState:
-        settings, U, V = self.settings, state.U, state.V
+        U, V, settings = state.U, state.V, self.settings
         A, B, estimate, effort = step_one(
             self.engine,
             U,
@@ -130,10 +134,7 @@ class Exact:
             settings.scale_columns,
         )
         U, V = step_two(settings.update, U, V, A, B, estimate, weight_at(state.iteration + 1))
-        state = self._judged(replace(state, U=U, V=V, effort=effort), estimate)
-        return (
-            replace(state, stop=None) if settings.safeguard and state.stop == StopReason.DIVERGED else state
-        )
+        return self._judged(replace(state, U=U, V=V, effort=effort), estimate)
 
     def _judged(self, state: ExactState, estimate: LowRank) -> ExactState:
         """The state one iteration on, at this estimate: its error, the stopping test and the best so far."""
@@ -146,20 +147,15 @@ class Exact:
             state = replace(state, best_P=estimate.P, best_Q=estimate.Q, best_rmse=rmse)
         return replace(state, iteration=state.iteration + 1)
 
-    def _rescue(self, state: ExactState) -> ExactState:
-        guard, rescue, t = self._safeguard, state.rescue, state.iteration
-        if rescue is None:
-            log.info("Algorithm 1 makes no progress after %d iterations: the safeguard takes over.", t)
-            at = guard.next_round(Rescue(state.seed, t), state.best, state.effort, t)
-        elif rescue.phase == BETWEEN:
-            at = guard.next_round(rescue, state.best, state.effort, t)
-        else:
-            at = Move(state.last, rescue, state.effort)
-        if at.rescue.age == 0:
-            state = replace(state, watch=Watch(), rmse=state.rmse if at.rescue is rescue else math.inf)
-        move = guard.step(at, state.rmse / self.size)
-        state = self._judged(replace(state, U=state.U[:0], V=state.V[:0], effort=move.effort), move.estimate)
-        rescue, stop = guard.verdict(move.rescue, state.rmse / self.size, state.watch, state.stop)
+    def _rescued(self, state: ExactState, rescue: Rescue) -> ExactState:
+        at = Move(state.last, rescue, state.effort)
+        if rescue.phase == BETWEEN:
+            at = self._safeguard.next_round(rescue, state.best, state.effort, state.iteration)
+            state = replace(state, rmse=math.inf)
+        move = self._safeguard.step(at, state.rmse / self.size)
+        watch = state.watch if at.rescue.age else Watch()  # each phase is judged by its own progress
+        state = self._judged(replace(state, effort=move.effort, watch=watch), move.estimate)
+        rescue, stop = self._safeguard.verdict(move.rescue, state.rmse / self.size, state.watch, state.stop)
         return replace(state, rescue=rescue, stop=stop)
 
     def _rmse(self, estimate: LowRank, held: bool = False) -> float:
@@ -177,8 +173,6 @@ class Exact:
         return Result(self._factors(state.best_P, state.best_Q), state.best_rmse, state.best_rmse)
 
     def finish(self, state: ExactState) -> Result:
-        if pattern_warnings(self.engine.matrix, self.rank, 0.0):  # the user is told already
-            return self.result(state)
         found = doubts(self.engine, state.best, state.best_rmse / self.scale, state.effort, state.seed)
         return self.result(state)._replace(warnings=found)
 

@@ -74,7 +74,7 @@ def steps_worth_a_factorisation(matrix: Matrix, rank: int) -> float:
 
 
 class InnerSolver:
-    """Solves ``min ‖y − K z‖`` at one operator, whose V is orthonormal. ``noise`` is the rounding error of y."""
+    """Solves ``min ‖y − K z‖`` at an operator whose V is orthonormal. ``noise`` is y's rounding error."""
 
     def __init__(self, operator: Operator, effort: Effort, noise: float = 0.0) -> None:
         self.operator, self.effort, self._noise = operator, effort, noise

@@ -6,9 +6,8 @@ lets the smoothing go, and polishes what it has found with damped steps:
 * ``variational``: variational Bayes, which recovers matrices from very few entries;
 * ``shrinking``: damped steps under a falling nuclear-norm penalty, which suits banded sampling.
 
-Each way is tried once, and then the one that has done better. The rounds end with an exact fit, or when the
-best value has been seen twice, or when their iterations are spent. The best estimate is then polished until
-a stopping rule is met.
+The rounds end with an exact fit, or when the best value has been seen twice, or when their iterations are
+spent. The best estimate is then polished until a stopping rule is met.
 """
 
 from __future__ import annotations
@@ -35,8 +34,9 @@ VARIATIONAL, SHRINKING = "variational", "shrinking"
 POLISHING, BETWEEN = "polishing", "between"
 SETTLING = "settling"
 
-_LAST_ROUND_BEGINS = 180  # iterations after the safeguard took over
-_POLISHING_PATIENCE = 12
+_WAYS = (VARIATIONAL, SHRINKING, SHRINKING)  # of the rounds, in turn
+_LAST_ROUND_BEGINS = 210  # so that the default max_iter leaves room to end it; a first round may begin later
+_POLISHING_PATIENCE = 25
 _SAME_VALUE = 1e-5
 
 # Variational Bayes runs a little hot, or a component may wake as a spike. At a temperature near the
@@ -45,22 +45,22 @@ _HOTTEST, _COOLING, _NOISE_FALLS = 1.3, (1.0, 0.7, 0.4, 0.0), 0.9
 _MOST_VARIATIONAL = 40
 _AWAKE = 1e3  # a component's variance against the noise's; with all of them above it, least squares is safe
 
-# The shrinkage begins at the spectral norm that the residual would have if it were noise.
-_SETTLED_GAIN, _SETTLED_FALL, _FALL, _LEAST_LEVEL = 3e-2, 0.7, 0.95, 1e-3
+# The level of the shrinkage is against the spectral norm that the residual would have if it were noise. It
+# falls in each iteration, and faster once the objective has settled.
+_FIRST_LEVEL, _LEAST_LEVEL = 0.3, 1e-4
+_FALL, _SETTLED_FALL, _SETTLED_GAIN = 0.95, 0.7, 3e-2
 
 
 class Rescue(NamedTuple):
     """The safeguard's state."""
 
     seed: int
-    began: int  # the iteration at which it took over
-    phase: str = VARIATIONAL
+    phase: str = BETWEEN
     found: tuple[float, ...] = ()  # the error at which each round ended
-    ways: tuple[str, ...] = ()  # and how each began, this one included
     age: int = 0  # iterations of this phase
     stalls: int = 0  # of variational Bayes
     beliefs: Beliefs | None = None
-    level: float = 0.0  # of the shrinkage, against its first
+    level: float = 0.0  # of the shrinkage
     damping: float = FIRST_DAMPING
 
 
@@ -116,7 +116,7 @@ class Safeguard:
     def verdict(
         self, rescue: Rescue, error: float, watch: Watch, stop: str | None
     ) -> tuple[Rescue, str | None]:
-        """Only an exact fit or the last polish ends the run. Any other stopping rule ends a round's polish."""
+        """Only an exact fit or the last polish ends the run. Another stopping rule may end a round."""
         if stop == StopReason.EXACT_FIT or rescue.phase == SETTLING:
             return rescue, stop
         if rescue.phase == POLISHING and rescue.age and (stop or watch.idle >= _POLISHING_PATIENCE):
@@ -126,18 +126,17 @@ class Safeguard:
     def next_round(self, rescue: Rescue, best: LowRank, effort: Effort, iteration: int) -> Move:
         """Where the next round begins, or the last polish if there is none."""
         found, effort = sorted(rescue.found), Effort(factorised=effort.factorised)
-        fresh = Rescue(rescue.seed, rescue.began, SETTLING, rescue.found, rescue.ways)
         twice = len(found) > 1 and found[1] <= found[0] * (1 + _SAME_VALUE)
-        if twice or (found and self.brief) or iteration - rescue.began > _LAST_ROUND_BEGINS:
-            return Move(best, fresh, effort)
+        if twice or (found and (self.brief or iteration > _LAST_ROUND_BEGINS)):
+            return Move(best, Rescue(rescue.seed, SETTLING, rescue.found), effort)
 
-        way = (VARIATIONAL, SHRINKING)[len(found)] if len(found) < 2 else rescue.ways[np.argmin(rescue.found)]
+        way = _WAYS[len(found) % len(_WAYS)]
         log.debug("Iteration %d: round %d of the safeguard is %s.", iteration, len(found) + 1, way)
-        fresh = fresh._replace(phase=way, ways=(*rescue.ways, way))
+        fresh = Rescue(rescue.seed, way, rescue.found)
         # The weaker components are the ones that go astray, and kept they would lead to the same place.
         (n, r), V = best.Q.shape, best.Q.copy()
         V[:, r // 2 :] = np.random.default_rng([rescue.seed, len(found)]).standard_normal((n, r - r // 2))
         if way == VARIATIONAL:
             return Move(best, fresh._replace(beliefs=first_beliefs(V, self.size)), effort)
         even = np.full_like(best.P, self.size * math.sqrt(n / r))  # only its column norms count
-        return Move(LowRank(even, np.linalg.qr(V)[0]), fresh._replace(level=1.0), effort)
+        return Move(LowRank(even, np.linalg.qr(V)[0]), fresh._replace(level=_FIRST_LEVEL), effort)

@@ -64,7 +64,7 @@ def sweeps(engine: Engine, beliefs: Beliefs, temperature: float) -> tuple[Belief
 
 
 def _inverses(blocks: np.ndarray) -> np.ndarray:
-    """Of positive definite blocks whose components differ widely in size, and that rounding may make singular."""
+    """Of positive definite blocks that are badly scaled, and that rounding may have made singular."""
     scales = 1 / np.sqrt(np.einsum("jkk->jk", blocks))
     scales = scales[:, :, None] * scales[:, None, :]
     return np.asarray(np.linalg.inv(blocks * scales + 1e-13 * np.eye(blocks.shape[1])) * scales)
