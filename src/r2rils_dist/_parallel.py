@@ -13,12 +13,13 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar, copy_context
+from contextvars import copy_context
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ._errors import ClusterError, InputError, Stopped
 from ._machine import in_worker_task, local_threads, memory_budget
+from ._waiting import check_stop, stop_on, wait_for_workers, watched, worker_timeout
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -37,10 +38,8 @@ log = logging.getLogger("r2rils_dist.cluster")
 
 R = TypeVar("R")
 
-POLL_SECONDS = 0.5
 MAX_ATTEMPTS = 10  # for one item, against workers that die under it
-
-_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+DRAIN_SECONDS = 5
 
 
 def resolve_client(client: Any) -> Client | None:
@@ -62,54 +61,6 @@ def resolve_client(client: Any) -> Client | None:
             f"client is a {type(client).__name__}. Pass a distributed.Client, or False for local threads."
         )
     return client
-
-
-def worker_timeout() -> float:
-    """Seconds for which a job waits on a cluster that has no workers."""
-    import dask.config
-    from dask.utils import parse_timedelta
-
-    return float(parse_timedelta(dask.config.get("r2rils.worker-timeout", 600)))
-
-
-@contextmanager
-def stop_on(event: threading.Event | None) -> Iterator[None]:
-    """Within this block, ``ordered_map`` raises ``Stopped`` once ``event`` is set."""
-    token = _stop.set(event)
-    try:
-        yield
-    finally:
-        _stop.reset(token)
-
-
-def _check_stop() -> None:
-    event = _stop.get()
-    if event is not None and event.is_set():
-        raise Stopped("A stop was requested.")
-
-
-def wait_for_workers(client: Client) -> dict[str, int]:
-    """The threads of each worker, once there is one. Raises ClusterError rather than wait for ever."""
-    deadline = None
-    while True:
-        _check_stop()
-        try:
-            threads = client.nthreads() if client.status == "running" else None
-        except (OSError, RuntimeError, AttributeError, CancelledError):  # what a closing client raises
-            threads = None
-        if threads is None:
-            raise ClusterError("The Dask scheduler is gone. Start the cluster, then run the job again.")
-        if threads:
-            return threads
-        if deadline is None:
-            deadline = time.monotonic() + worker_timeout()
-            log.warning("The cluster has no workers. Waiting up to %g s for one.", worker_timeout())
-        if time.monotonic() > deadline:
-            raise ClusterError(
-                f"The cluster had no workers for {worker_timeout():g} s. "
-                "Start some, or raise the Dask setting r2rils.worker-timeout."
-            )
-        time.sleep(POLL_SECONDS)
 
 
 def ordered_map(
@@ -136,20 +87,23 @@ def _map_on_threads(
 ) -> Iterator[R]:
     if threads == 1 or (isinstance(items, list | range) and len(items) == 1):
         for item in items:
-            _check_stop()
+            check_stop()
             yield function(item, *shared)
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix=f"r2rils-{label}")
     pending: deque[Any] = deque()
+    abandoned = threading.Event()  # lets a long call that checks for a stop end early
     try:
         for item in items:
-            _check_stop()
-            pending.append(pool.submit(copy_context().run, function, item, *shared))
+            check_stop()
+            with stop_on(abandoned):
+                pending.append(pool.submit(copy_context().run, function, item, *shared))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -180,40 +134,37 @@ class _ClusterMap:
         try:
             for item in items:
                 if time.monotonic() > counted_at + 2:
-                    window = sum(min(2 * n, threads or 2 * n) for n in self._workers().values())
+                    window = sum(min(2 * n, threads or 2 * n) for n in wait_for_workers(self.client).values())
                     counted_at = time.monotonic()
                 pending.append((item, self._submit(item)))
                 while len(pending) >= window:
                     yield self._result(*pending.popleft())
             while pending:
                 yield self._result(*pending.popleft())
-        except Exception:
+        except ClusterError:
+            raise
+        except (Exception, KeyboardInterrupt):
             self._drain(pending)
             raise
         finally:
             for _, future in pending:
                 future.release()
 
-    def _workers(self) -> dict[str, int]:
-        """An adaptive cluster starts workers only for tasks that wait, so one waits while we do."""
-        with ExitStack() as cleanup:
-            with suppress(Exception):  # wait_for_workers names the cause
-                if self.client.status == "running" and not self.client.nthreads():
-                    cleanup.callback(self.client.submit(int, key=f"wait-{uuid.uuid4().hex}").release)
-            return wait_for_workers(self.client)
-
     def _submit(self, item: Any) -> Future:
         for _ in range(MAX_ATTEMPTS):
-            _check_stop()
+            check_stop()
             try:
                 if self.shared and (self.scattered is None or self.scattered.status != "finished"):
-                    self._workers()
-                    self.scattered = self.client.scatter(_Opaque(self.shared), hash=False, direct=False)
+                    wait_for_workers(self.client)
+                    scatter = partial(self.client.scatter, _Opaque(self.shared), hash=False, direct=False)
+                    self.scattered = watched(self.client, scatter)
                 job = _Opaque((self.function, item))
                 return self.client.submit(_call, job, self.scattered, key=f"{self.label}-{uuid.uuid4().hex}")
+            except (Stopped, ClusterError):
+                raise
             except Exception as error:
-                self._workers()
-                if not isinstance(error, OSError | CancelledError):
+                wait_for_workers(self.client)
+                if not isinstance(error, OSError | CancelledError | KeyError):  # how Dask tells of a loss
                     raise
         raise self._gave_up()
 
@@ -222,10 +173,14 @@ class _ClusterMap:
 
         for _ in range(MAX_ATTEMPTS):
             try:
-                value, error = self._wait(future)
-            except (CancelledError, KilledWorker):
+                value, error = watched(self.client, future.result)
+            except (Stopped, ClusterError):
+                raise
+            except Exception as failure:
+                if future.status == "error" and not isinstance(failure, KilledWorker):
+                    raise
+                wait_for_workers(self.client)
                 log.info("A %s task was lost with its worker, and runs again.", self.label)
-                self._workers()
                 future = self._submit(item)
                 continue
             if error is not None:
@@ -233,30 +188,11 @@ class _ClusterMap:
             return value
         raise self._gave_up()
 
-    def _wait(self, future: Future) -> Any:
-        """``Future.result`` would wait for ever on a result that is lost along with the last worker."""
-        transfer_seconds = 5.0
-        while True:
-            _check_stop()
-            finished = future.status == "finished"
-            try:
-                if not finished:
-                    future.exception(timeout=POLL_SECONDS)
-                return future.result(timeout=transfer_seconds)
-            except (OSError, RuntimeError):
-                if future.status == "error":
-                    raise
-                transfer_seconds *= 2 if finished else 1
-                wait_for_workers(self.client)
-
     def _drain(self, pending: Iterable[tuple[Any, Future]]) -> None:
         """Let running tasks end, so that none writes into a folder that the caller is about to remove."""
-        deadline = time.monotonic() + 30
-        with suppress(Exception):
-            while any(not future.done() for _, future in pending) and time.monotonic() < deadline:
-                if not self.client.nthreads():
-                    break
-                time.sleep(0.05)
+        deadline = time.monotonic() + DRAIN_SECONDS
+        while any(not future.done() for _, future in pending) and time.monotonic() < deadline:
+            time.sleep(0.02)
 
     def _gave_up(self) -> ClusterError:
         return ClusterError(

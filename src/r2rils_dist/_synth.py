@@ -111,6 +111,7 @@ def synth(
         if not design.test_counts.any():
             raise InputError("The entries fill the matrix, and leave none for a test file. Ask for fewer.")
     starts = row_starts(design.outline.row_counts, block_entries)
+    resources.require(entries / (len(starts) - 1) * BYTES_AN_ENTRY, "A block")
     with writer:
         resources = able_to_write(writer.place, resources)
         recipes = (partial(_block, rows) for rows in design.rows(starts))
@@ -181,7 +182,7 @@ def _block(rows: _Rows, columns: _Columns) -> Block:
 def _entries(is_test: bool, rows: _Rows, columns: _Columns) -> np.ndarray:
     size = (rows.test_counts if is_test else rows.train_counts).sum()
     out = np.empty(size, entry_type(np.float32 if columns.stars else np.float64))
-    _generate(is_test, *rows, *columns, out)
+    _generate(is_test, rows.first, rows.train_counts, rows.test_counts, *columns, out)
     return out
 
 
@@ -232,7 +233,7 @@ def _generate(
             tries = 0
             while True:  # a heavy row runs out of popular columns, and goes on uniformly
                 u = _uniform(picks, pick + tries)
-                j = np.int64(urn[int(u * len(urn))]) if tries < 4 else int(u * n)
+                j: Any = np.int64(urn[int(u * len(urn))]) if tries < 4 else int(u * n)
                 tries += 1
                 if drawn_by[j] != i:
                     break

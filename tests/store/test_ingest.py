@@ -266,6 +266,13 @@ def test_a_store_out_of_the_workers_sight_is_written_here_and_refused_for_a_fit(
         check_visible(store._matrix, client)
 
 
+def test_data_stays_in_memory_if_the_workers_cannot_see_the_scratch(tmp_path, client, monkeypatch):
+    monkeypatch.setattr("r2rils_dist._store.pipeline.ALWAYS_HELD", 0)
+    monkeypatch.setattr("r2rils_dist._store.visible._blind_worker", lambda file, client: "It is blind.")
+    assert as_store(np.ones((40, 9)), client=client, memory="100MiB", scratch=tmp_path).path is None
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_the_benchmark(tmp_path):
     reading, ingesting = benchmark.main(["--tiny", "--out", str(tmp_path)])
     assert reading["entries"] == ingesting["entries"] == 40_000

@@ -13,6 +13,7 @@ from r2rils_dist import ClusterError, InputError
 from r2rils_dist._errors import Stopped
 from r2rils_dist._machine import cgroup_limits
 from r2rils_dist._parallel import local_threads, memory_budget, ordered_map, resolve_client, stop_on
+from r2rils_dist._waiting import check_stop
 from tests.faults.processes import Cluster, Processes
 
 
@@ -59,6 +60,20 @@ def test_a_stop_ends_the_map(where):
         event.set()
         with pytest.raises(Stopped):
             list(results)
+
+
+def test_an_error_ends_the_long_calls_beside_it():
+    running = threading.Event()
+
+    def fail_or_go_on(item):
+        while item:
+            running.set()
+            check_stop()
+        running.wait()
+        raise InputError("bad line")
+
+    with dask.config.set(num_workers=2), pytest.raises(InputError):
+        list(ordered_map(fail_or_go_on, [0, 1], None, label="test"))
 
 
 def test_threads_bounds_the_calls_at_once():

@@ -54,7 +54,9 @@ def test_overwrite_touches_only_what_is_ours(tmp_path):
     (tmp_path / "theirs").mkdir()
     (tmp_path / "theirs/thesis.tex").write_text("years of work")
     (tmp_path / "zarr").mkdir()
-    (tmp_path / "zarr/zarr.json").write_text('{"zarr_format": 3, "node_type": "group", "attributes": {}}')
+    (tmp_path / "zarr/zarr.json").write_text(
+        '{"zarr_format": 3, "node_type": "group", "attributes": {"r2rils": 1}}'
+    )
     write(tmp_path / "store", 1, "store")
     before = files_in(tmp_path)
     for name in ("theirs", "theirs/thesis.tex", "theirs/thesis.tex/below", "zarr", "store", "."):

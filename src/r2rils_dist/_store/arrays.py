@@ -112,6 +112,7 @@ def _encode_numbers(array: np.ndarray) -> dict[str, Any]:
 @functools.lru_cache(maxsize=64)
 def _metadata(shape: tuple[int, ...], dtype: str) -> bytes:
     import zarr
+    from zarr.codecs import BytesCodec
 
     files: dict[str, Any] = {}
     zarr.create_array(
@@ -119,7 +120,7 @@ def _metadata(shape: tuple[int, ...], dtype: str) -> bytes:
         shape=shape,
         dtype=dtype,
         chunks=tuple(max(n, 1) for n in shape),
-        serializer=zarr.codecs.BytesCodec(endian="little"),
+        serializer=BytesCodec(endian="little"),
         compressors=None,
         zarr_format=3,
     )

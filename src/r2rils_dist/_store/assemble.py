@@ -16,10 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
 
-from .._ids import Ids
 from .arrays import Record, as_bytes, checksum, write_array
 from .blocks import Loader, Outline, Recipe
-from .folder import Folder
 from .matrix import Block, Matrix
 from .place import Place
 from .resources import Resources
@@ -48,7 +46,7 @@ class Draft:
     def publish(self) -> Contents:
         if self.writer is None:
             return Contents(self.matrix, self.left_out, None)
-        folder: Folder = self.writer.publish(attributes(self.matrix, self.left_out))
+        folder = self.writer.publish(attributes(self.matrix, self.left_out))
         return contents_of(folder, (self.matrix.row_ids, self.matrix.col_ids))
 
 
@@ -109,19 +107,19 @@ def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recip
     return _Made(summary, digest, None, records)
 
 
-def _digest(outline: Outline, starts: np.ndarray) -> Any:
-    sides: tuple[Ids, Ids] = outline.row_ids, outline.col_ids
+def _digest(outline: Outline, starts: np.ndarray) -> xxhash.xxh3_128:
+    sides = outline.row_ids, outline.col_ids
     digest = xxhash.xxh3_128(
         json.dumps([outline.transposed, [[len(ids), ids.first] for ids in sides]]).encode()
     )
-    digest.update(as_bytes(starts))
+    digest.update(as_bytes(starts).data)
     for ids in sides:
         if ids.first is not None:
             continue
         if ids.array.type == pa.int64():
-            digest.update(as_bytes(ids.to_numpy()))
+            digest.update(as_bytes(ids.to_numpy()).data)
         else:
-            digest.update(as_bytes(pc.binary_length(ids.array).to_numpy()))
+            digest.update(as_bytes(pc.binary_length(ids.array).to_numpy()).data)
             whole = pa.ListArray.from_arrays([0, len(ids)], ids.array)
             digest.update(pc.binary_join(whole, "")[0].as_buffer())
     return digest

@@ -103,7 +103,7 @@ def read_mark(place: Place) -> Mark | None:
                 raise ValueError("not a mark")
             return mark
     except DamagedError:
-        if f'"{NAMESPACE}"'.encode() in data.tobytes() or generations_in(place):
+        if generations_in(place):
             raise
         return None
 

@@ -28,20 +28,22 @@ def partition(
     rows: np.ndarray,
     cols: np.ndarray,
     values: np.ndarray,
-    row_of_code: np.ndarray,
-    col_of_code: np.ndarray,
-    block_of_code: np.ndarray,
+    row_table: np.ndarray,
+    col_table: np.ndarray,
     cursors: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Turn codes into positions, and put each entry at the cursor of its block."""
+    """Turn codes into positions, and put each entry at the cursor of its block.
+
+    For each code, the tables hold its position; that of the rows also its block, in the same cache line.
+    """
     for k in range(len(rows)):
-        block = block_of_code[rows[k]]
+        block = row_table[rows[k], 1]
         slot = cursors[block]
         cursors[block] = slot + 1
         entry = out[np.uint64(slot)]
-        entry.row = row_of_code[rows[k]]
-        entry.col = col_of_code[cols[k]]
+        entry.row = row_table[rows[k], 0]
+        entry.col = col_table[cols[k], 0]
         entry.value = values[k]
 
 

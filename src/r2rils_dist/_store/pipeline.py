@@ -78,8 +78,8 @@ def ingest_for_now(
         else:
             (scratch.place() / METADATA).write([group({})])
             resources = able_to_write(scratch.place(), resources)
-            if resources.client is not None:
-                spill.allowance = 0
+            # Workers that share no disk with the client can still be sent a store that it holds in memory.
+            spill.allowance = _allowance(Resources.of(False, None)) if resources.client is None else 0
         reading = _read(source, spill, resources)
         if resources.client is None and not spill.overflowed:
             spill.allowance = math.inf

@@ -22,8 +22,6 @@ import numpy as np
 from .._errors import InputError
 from .._urls import redact
 
-PARTIAL = ".partial-"  # starts the name of a local file that is not in place yet
-
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
 _BAD_PATH = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP}
 
@@ -107,11 +105,22 @@ class Place:
             return np.frombuffer(fs.cat_file(path, **span), np.uint8).copy()
         return None
 
-    def write(self, pieces: Iterable[Any], *, durable: bool = False, exclusive: bool = False) -> None:
-        """Replace the file in one step. With ``exclusive``, raise FileExistsError if there is one."""
+    def write(
+        self,
+        pieces: Iterable[Any],
+        *,
+        durable: bool = False,
+        exclusive: bool = False,
+        via: Place | None = None,
+    ) -> None:
+        """Replace the file in one step. With ``exclusive``, raise FileExistsError if there is one.
+
+        A local file is first written under another name, beside it or in the directory ``via``.
+        """
         with self._errors("write", *[FileExistsError] * exclusive):
             if self.local:
-                _write_local(self.local, pieces, durable, exclusive)
+                directory = (via and via.local) or os.path.dirname(self.local)
+                _write_local(self.local, directory, pieces, durable, exclusive)
                 return
             fs, path = self._remote
             if not hasattr(fs, "split_path"):  # object stores have no directories, and would make a bucket
@@ -128,7 +137,7 @@ class Place:
     def flush(self) -> None:
         """Make a local file, or a directory's list of names, outlast a power cut."""
         if self.local and os.name == "posix":
-            with self._errors("write"):
+            with self._errors("write"), suppress(PermissionError):  # a parent may be closed to reading
                 descriptor = os.open(self.local, os.O_RDONLY)
                 try:
                     os.fsync(descriptor)
@@ -155,9 +164,9 @@ class Place:
         """A write that fails on a usable path, as on a full disk, stays an OSError; all else is bad input."""
         try:
             yield
-        except (InputError, MemoryError, *expected):
-            raise
         except Exception as error:
+            if isinstance(error, (InputError, MemoryError, *expected)):
+                raise
             code = getattr(error, "errno", None)
             problem = f"Cannot {verb} {self}: {self._explain(error)}."
             unusable = isinstance(error, PermissionError | FileNotFoundError | FileExistsError)
@@ -182,10 +191,9 @@ def _texts(options: Mapping[str, Any]) -> Iterator[str]:
             yield value
 
 
-def _write_local(path: str, pieces: Iterable[Any], durable: bool, exclusive: bool) -> None:
-    directory = os.path.dirname(path)
+def _write_local(path: str, directory: str, pieces: Iterable[Any], durable: bool, exclusive: bool) -> None:
     os.makedirs(directory, exist_ok=True)
-    partial = os.path.join(directory, PARTIAL + uuid.uuid4().hex)
+    partial = os.path.join(directory, f".partial-{uuid.uuid4().hex}")
     try:
         with open(partial, "wb") as file:
             file.writelines(pieces)

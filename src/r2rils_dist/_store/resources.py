@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._errors import InputError
-from .._parallel import local_threads, memory_budget, ordered_map, resolve_client, wait_for_workers
+from .._parallel import local_threads, memory_budget, ordered_map, resolve_client
+from .._waiting import ask_scheduler, wait_for_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,7 +31,9 @@ class Resources:
         client, budget = resolve_client(client), memory_budget(memory)
         if client is None:
             return cls(None, budget)
-        workers = client.scheduler_info().get("workers", {}).values() if client.status == "running" else ()
+        workers = (
+            ask_scheduler(client, partial(client.scheduler_info, n_workers=-1)).get("workers", {}).values()
+        )
         return cls(client, min([budget, *(w["memory_limit"] for w in workers if w.get("memory_limit"))]))
 
     def local(self) -> Resources:

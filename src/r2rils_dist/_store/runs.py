@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from .._ids import Ids
 from .._readers.source import Batch, Source
+from .._waiting import check_stop
 from . import kernels
 from .blocks import Outline, narrowed, offsets
 from .resources import MIB, Resources
@@ -80,6 +81,7 @@ def _gathered(batches: Iterable[Batch], length: int) -> Iterator[list[Batch]]:
     held: list[Batch] = []
     size = 0
     for batch in batches:
+        check_stop()
         held.append(batch)
         size += max(len(batch.values), (batch.rows.nbytes + batch.cols.nbytes) // 24, 1)
         if size >= length:
@@ -121,15 +123,28 @@ def _packed(coded: Coded) -> list[np.ndarray]:
     return [coded.codes, coded.counts, np.frombuffer(stream.getvalue(), np.uint8)]
 
 
-def _unpacked(run: Run, side: int, ids: Ids) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One side's codes, with the count and the position of each code."""
+class _Side(NamedTuple):
+    """A run's rows or columns, once positions exist."""
+
+    codes: np.ndarray
+    n_codes: int
+    used: np.ndarray  # the codes that occur
+    counts: np.ndarray  # of these
+    positions: np.ndarray  # of these
+
+    def table(self, *columns: np.ndarray) -> np.ndarray:
+        """Facts about the codes that occur, laid out for look-up by code."""
+        by_code = np.zeros((self.n_codes, len(columns)), np.uint32)
+        for k, column in enumerate(columns):
+            by_code[self.used, k] = column
+        return by_code
+
+
+def _unpacked(run: Run, side: int, ids: Ids) -> _Side:
     codes, counts, stream = (run.parcel.piece(3 * side + k)() for k in range(3))
-    first = run.first_ids[side]
-    if first is None:
-        positions = ids.positions(pa.ipc.open_stream(pa.py_buffer(stream)).read_all()["id"])
-    else:
-        positions = ids.positions(np.arange(len(counts)) + first)
-    return codes, counts, positions.clip(0).astype(np.uint32)  # -1 only for codes that do not occur
+    used, first = np.flatnonzero(counts != 0), run.first_ids[side]
+    meaning = pa.ipc.open_stream(pa.py_buffer(stream)).read_all()["id"] if first is None else used + first
+    return _Side(codes, len(counts), used, counts[used], ids.positions(meaning))
 
 
 def partition_runs(
@@ -150,13 +165,11 @@ def partition_runs(
 def _partition(
     run: Run, row_ids: Ids, col_ids: Ids, transposed: bool, dtype: np.dtype, starts: np.ndarray, spill: Spill
 ) -> Parcel:
-    rows, row_counts, row_of_code = _unpacked(run, int(transposed), row_ids)
-    cols, _, col_of_code = _unpacked(run, int(not transposed), col_ids)
+    rows, cols = _unpacked(run, int(transposed), row_ids), _unpacked(run, int(not transposed), col_ids)
     values = run.parcel.piece(6)().astype(dtype, copy=False)
-    block_of_code = np.searchsorted(starts[1:], row_of_code, side="right").astype(np.uint32)
-    bounds = offsets(np.bincount(block_of_code, row_counts, len(starts) - 1).astype(np.int64))
+    blocks = np.searchsorted(starts[1:], rows.positions, side="right")
+    bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
+    tables = rows.table(rows.positions, blocks), cols.table(cols.positions)
     entries = np.empty(len(values), kernels.entry_type(dtype))
-    kernels.partition(
-        rows, cols, values, row_of_code, col_of_code, block_of_code, bounds[:-1].copy(), entries
-    )
+    kernels.partition(rows.codes, cols.codes, values, *tables, bounds[:-1].copy(), entries)
     return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])

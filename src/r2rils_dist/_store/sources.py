@@ -84,7 +84,11 @@ def _source_of(store: Store, pairs: bool) -> Source:
     parts = []
     for load, (start, stop) in zip(matrix.loaders, pairwise(matrix.row_starts.tolist()), strict=True):
         ids = matrix.row_ids
-        rows = Ids(ids.array[start:stop]) if ids.first is None else Ids.range(stop - start, ids.first + start)
+        rows = (
+            Ids(ids.take(np.arange(start, stop)))
+            if ids.first is None
+            else Ids.range(stop - start, ids.first + start)
+        )
         parts.append(_Part(partial(_batches, load, rows, matrix.col_ids, matrix.transposed, pairs), matrix))
     declared = matrix.row_ids.first is not None and matrix.row_ids.first == matrix.col_ids.first
     few_ids = matrix.col_ids.first is not None or matrix.col_ids.array.nbytes <= PORTABLE_ID_BYTES

@@ -35,7 +35,7 @@ class Coded(NamedTuple):
         counts = self.counts if counts is None else counts
         if not isinstance(self.meaning, int):
             return Tally(self.meaning, counts)
-        present = np.flatnonzero(counts)
+        present = np.flatnonzero(counts != 0)
         return Tally(pa.array(present + self.meaning), counts[present])
 
 

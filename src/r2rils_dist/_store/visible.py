@@ -7,10 +7,12 @@ import logging
 import time
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
 from .._parallel import ordered_map
+from .._waiting import wait_for_workers, watched
 from .arrays import METADATA
 from .matrix import Matrix
 from .place import Place
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("r2rils_dist.store")
 
 PATIENCE_SECONDS = 2  # a network file system may show a new file late
+ANSWER_SECONDS = 8  # for all workers; after that, any one is asked
 
 
 def _problem(file: Place) -> str | None:
@@ -43,9 +46,13 @@ async def _problem_in_thread(file: Place) -> str | None:
 
 def _blind_worker(file: Place, client: Client) -> str | None:
     """Who cannot read ``file``, and why. Workers that die meanwhile are left to the work itself."""
+    wait_for_workers(client)
     answers = {}
-    with suppress(OSError, CancelledError, RuntimeError, AttributeError):
-        answers = client.run(_problem_in_thread, file, on_error="ignore")
+    ask_all = partial(
+        client.run, _problem_in_thread, file, on_error="ignore", callback_timeout=ANSWER_SECONDS
+    )
+    with suppress(OSError, CancelledError):
+        answers = watched(client, ask_all)
     if not answers:
         answers = {"that ran the check": next(ordered_map(_problem, [file], client, label="check"))}
     return next((f"Worker {worker}: {problem}" for worker, problem in answers.items() if problem), None)

@@ -16,8 +16,8 @@ import numpy as np
 from .._errors import DamagedError, InputError
 from .arrays import METADATA, Record, seal, write_array
 from .claims import Claim, remove_if_abandoned
-from .folder import GENERATION, Folder, Mark, Options, generations_in, group, read_mark
-from .place import PARTIAL, Place
+from .folder import GENERATION, Folder, Mark, Options, generations_in, group, kind_of, read_mark
+from .place import Place
 
 if TYPE_CHECKING:
     from .._ids import Ids
@@ -29,7 +29,7 @@ def check_output(
     """Raise InputError now, before any work is done, if a folder could not be written at ``path``."""
     root = Place.of(path, storage_options)
     try:
-        names = [name for name in root.names() if not name.startswith(PARTIAL)]
+        names = root.names()
     except NotADirectoryError:
         raise InputError(
             f"{root} already exists as a file, or lies inside one. Choose another path."
@@ -154,7 +154,9 @@ class FolderWriter:
         self._publishing = True
         try:
             mark = Mark(self.kind, kept).encode()
-            (self.root / METADATA).write([mark], durable=self.durable, exclusive=not self.overwrite)
+            (self.root / METADATA).write(
+                [mark], durable=self.durable, exclusive=not self.overwrite, via=self.place
+            )
         except FileExistsError:
             raise _exists(self.root) from None
         self._flush(self.root, *(Place(os.path.dirname(directory)) for directory in self._created))
@@ -180,10 +182,11 @@ class FolderWriter:
 def remove_folder(path: Any, kind: str, storage_options: Options = None) -> None:
     """Delete the ``kind`` at ``path``, if there is one. Files that are not ours stay."""
     root = Place.of(path, storage_options)
-    with suppress(DamagedError):
-        mark = read_mark(root)
-        if mark is None or mark.kind != kind:
+    try:
+        if kind_of(root) != kind:
             return
+    except DamagedError:  # nothing says what it is
+        return
     (root / METADATA).remove()
     for name in generations_in(root):
         (root / name).remove()
