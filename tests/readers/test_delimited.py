@@ -24,6 +24,7 @@ ORDINARY = {
     "movielens 1m": lines("{}::{}::{}::978300760"),
     "movielens 100k": lines("{}\t{}\t{}\t881250949"),
     "movielens latest": "userId,movieId,rating,timestamp\n" + lines("{},{},{},964982703"),
+    "movielens with no times": lines("{}::{}::{}::0"),
     "dates": lines("{},{},{},2020-01-02 03:04:05"),
     "names in any order": "Timestamp,RATING,Movie ID,User-ID\n" + lines("5,{2},{1},{0}"),
     "one unfamiliar name": "timestamp,rating,Id,userId\n" + lines("964982703,{2},{1},{0}"),
@@ -166,6 +167,9 @@ def test_no_entry_is_taken_for_a_header_a_title_or_a_comment(write, text, expect
         ("1,2,five\n" + BODY, "line 1.*'five'"),
         ("u1,i1,five\nu2,i1,4\nu2,i2,4\n", "line 1.*'five'"),
         ("ann,alien,five\nbob,alien,4\nbob,up,4\n", "line 1.*'five'"),
+        ("1;2;3\n" + BODY, "line 1.*1 field"),
+        ("zed,heat\nbob,alien,4\nbob,up,4\n", "line 1.*2 fields"),
+        ("30 40 120\n" + lines("{} {} {}") * 2, "size of the matrix.*--header"),
         (BODY + "#1,30,2\n", "line 7.*comment or be an id"),
         (BODY + "Total,,13.25\n", "line 7.*column id is empty"),
         (BODY + '"4,10,1\n4,20,1\n', "line 7.*never closed"),
@@ -196,8 +200,9 @@ def test_columns_that_do_not_exist_are_refused(write, columns, message):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (lines("{},{},{},700"), {}, "column 4 holds numbers too"),
+        (lines("{},{},{},7000"), {}, "column 4 holds numbers too"),
         (lines("{},{},964982703"), {}, "look like timestamps"),
+        (BODY + "Total,110,13.25\n", {}, "line 7: 'Total' is read as a row id"),
         (lines("{},{},{},964982703"), {"columns": (1, 2, 3)}, "look like timestamps"),
         ("0,1,2\n0,2,3\n1,1,5\n", {}, "for an entry.*--header"),
         ("who,what\n1,2\n1,3\n", {"pairs": True}, "for a header.*--no-header"),

@@ -50,10 +50,12 @@ def test_encodings_need_no_option(write, short_head, encoding):
 def test_utf8_and_windows_lines_in_one_file_give_the_same_ids(write):
     text = lines(entries=NAMES)
     assert read(write(text.encode() + text.encode("cp1252"))) == NAMES + NAMES
+    assert read(write(text.encode().replace("û".encode(), b"\xfb"))) == NAMES
 
 
 @pytest.mark.parametrize(
-    ("encoding", "name"), [("cp1251", "Москва"), ("shift_jis", "東京都"), ("gbk", "北京市")]
+    ("encoding", "name"),
+    [("cp1251", "Москва"), ("shift_jis", "東京都"), ("gbk", "北京市"), ("cp1250", "Wrocław")],
 )
 def test_another_code_page_must_be_named(write, short_head, encoding, name):
     path = write(f"{LONG}{name},1,2\n".encode(encoding))

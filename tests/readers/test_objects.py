@@ -159,9 +159,7 @@ def test_dask_partitions_are_computed_one_at_a_time():
 
 
 def test_missing_values_and_missing_ids():
-    frame = pd.DataFrame(
-        {"user": [1, 1, None, None], "item": list("ab") + ["c", None], "rating": [0, None, 1, None]}
-    )
+    frame = pd.DataFrame({"user": [1, 1, None, None], "item": [*"abc", None], "rating": [0, None, 1, None]})
     for typed in (frame, frame.convert_dtypes(), frame.astype("category"), frame.astype(object)):
         assert read_all(typed, skip_bad_lines=True)[:3] == ([(1, "a", 0)], 2, 1)
         with pytest.raises(InputError, match="record 3: the row id is empty"):

@@ -69,6 +69,23 @@ def test_a_count_before_each_row_is_left_out(write, small_chunks):
         read(path, layout="wide")
 
 
+def test_the_marker_may_also_be_an_id(write):
+    matrix = ratings(120, 110)
+    rows, cols = range(1, 121), range(1, 111)
+    for corner in (None, "user"):
+        text = pd.DataFrame(matrix, pd.Index(rows, name=corner), cols).to_csv(na_rep="99")
+        assert read(write(text), missing=99) == labelled(matrix, rows, cols)
+    body = text.partition("\n")[2]
+    assert read(write(body), missing=99) == labelled(matrix, rows, range(110))
+    assert read(write("0,0,1\n0,1,0\n1,0,2\n"), missing=0) == [(0, 0, 1), (1, 0, 2)]
+
+
+def test_sums_at_the_margins_are_pointed_out(write):
+    with pytest.warns(DataWarning, match="'All' is read as a") as warned:
+        read(write("user,a,b,All\nann,1,,1\nbob,2,3,5\nAll,3,3,6\n"), layout="wide")
+    assert len(warned) == 2
+
+
 def test_jester(public_data):
     path = public_data / "jester-data-1.zip"
     with zipfile.ZipFile(path) as archive:
@@ -98,6 +115,7 @@ def test_rows_keep_their_numbers_past_empty_and_bad_ones(write):
         ("user,a,,b\nann,1,2,\n", "name of column 3 is empty"),
         ("user,a,b\nann,1,\n,2,3\n", "line 3: the row id is empty"),
         ("907,1,\n112,2,3\n450,,3\n", "first column.*--first-column"),
+        ("1,5,\n2,4,3\n3,,3\n", "first column.*--first-column"),
         ("907,112,450\n1,2,3\n2,,3\n", "first line.*--header"),
     ],
 )

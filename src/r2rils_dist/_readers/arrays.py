@@ -44,6 +44,13 @@ def check_real(name: str, dtype: np.dtype) -> None:
         raise InputError(f"{name} holds values of type {dtype}. Convert it to numbers, with NaN for gaps.")
 
 
+def check_indices(matrix: Any) -> None:
+    """For a compressed sparse matrix from a file, since SciPy's conversions check no bounds."""
+    if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
+        raise ValueError("its index pointers decrease")
+    matrix.check_format(full_check=True)
+
+
 class Cells:
     """Makes batches from the positions and values of a matrix's cells."""
 

@@ -9,16 +9,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._ids import BadId, as_arrow, canonical
-from .faults import Faults
+from .faults import Faults, shown, warn
 from .notation import Notation, ask_for_decimal, not_a_number, trimmed
 from .source import Batch
 
 BATCH_ENTRIES = 1 << 19
 NO_VALUES = np.empty(0)
+TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "All")  # as spreadsheets and pandas end a table
 
 
 def is_text(array: pa.Array) -> bool:
     return array.type in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_plain_numbers(column: Any) -> bool:
+    """Whether NumPy holds these values as they are, with no mask beside them."""
+    dtype = getattr(column, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and not np.ma.isMaskedArray(column)
 
 
 def batch_of(
@@ -54,6 +61,10 @@ def checked_batch(
         rows, cols = map(canonical, ids)
     except BadId as error:
         raise faults.error(lines[error.position], f"an id {error.problem}") from None
+    if numbers is not None and len(rows) and (last := rows[-1].as_py()) in TOTALS:
+        warn(
+            f"{faults.locate(lines[-1])}: {shown(last)} is read as a row id. If it marks a sum, remove the line."
+        )
     return Batch(rows, cols, NO_VALUES if numbers is None else numbers, np.count_nonzero(absent), bad_lines)
 
 
@@ -74,8 +85,7 @@ def _blanks(ids: pa.Array) -> Any:
 def numbers_of(values: Any, lines: np.ndarray, notation: Notation, faults: Faults) -> tuple[np.ndarray, Any]:
     """Values as floats, NaN where missing, and the mask of the bad ones (or False), noted in ``faults``."""
     bad: Any = False
-    if not (type(values) is np.ndarray and values.dtype.kind in "biuf"):
-        values = _typed(values, lines, faults)
+    values = np.asarray(values) if is_plain_numbers(values) else _typed(values, lines, faults)
     if isinstance(values, np.ndarray):
         narrow = values.dtype.itemsize <= (4 if values.dtype.kind == "f" else 2)
         numbers = notation.unmarked(values.astype(np.float32 if narrow else np.float64, copy=False))

@@ -56,7 +56,7 @@ class Faults:
     """The bad lines of one batch. The earliest is the error, unless bad lines are to be skipped."""
 
     def __init__(self, locate: Callable[[int], str], *, skip: bool, skippable: bool = True) -> None:
-        self._locate, self._skip, self._skippable = locate, skip and skippable, skippable
+        self.locate, self._skip, self._skippable = locate, skip and skippable, skippable
         self._found: list[tuple[np.ndarray, str]] = []
 
     def add(self, lines: np.ndarray, problem: str) -> None:
@@ -66,7 +66,7 @@ class Faults:
 
     def error(self, line: int, problem: str) -> InputError:
         """For a problem that skipping the line would not cure."""
-        return InputError(f"{self._locate(int(line))}: {problem}.")
+        return InputError(f"{self.locate(int(line))}: {problem}.")
 
     def lines(self) -> np.ndarray:
         """The bad lines so far, in order."""

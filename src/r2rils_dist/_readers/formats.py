@@ -9,6 +9,7 @@ from typing import Any
 
 from .._errors import InputError
 from .files import Archive, find_files
+from .matlab import is_mat, open_mat
 from .npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
 from .options import ReadOptions
 from .parquet import open_parquet
@@ -22,7 +23,7 @@ from .text.json_lines import is_json, open_json_lines
 from .text.lines import Span
 from .text.market import is_market, open_market
 from .text.netflix import is_netflix, open_netflix
-from .variables import open_mat, open_npz
+from .variables import open_npz
 
 _HEAD_BYTES = 512
 _OPENING_THREADS = 8  # opening a remote file is mostly waiting
@@ -96,7 +97,7 @@ def _open_plain(
         return open_parquet(file, options, pairs, first)
     if head.startswith(b"\x93NUMPY"):
         return Opened(open_npy(StoredArray.of(file), options, pairs), "a NumPy array")
-    if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or (file.name.endswith(".mat") and b"\0" in head[:4]):
+    if is_mat(file.name, head):
         return open_mat(file, options, pairs)
     span = Span(file, encoding_of(head, options.encoding))
     lines = read_head(span)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
+from .entries import is_plain_numbers
 from .faults import log
 from .names import COL, ROW, VALUE, familiar, names_labels
 from .options import ReadOptions
@@ -28,7 +29,8 @@ def open_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, pairs: boo
 
 def columns_of(frame: pd.DataFrame | pd.Series, with_index: bool) -> list[Any]:
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)] if with_index else []
-    return levels + ([frame] if frame.ndim == 1 else [column for _, column in frame.items()])
+    columns = [frame] if frame.ndim == 1 else [column for _, column in frame.items()]
+    return levels + [column.to_numpy() if is_plain_numbers(column) else column for column in columns]
 
 
 def plan_frame(name: str, frame: Any, options: ReadOptions, pairs: bool) -> tuple[TablePlan, bool]:

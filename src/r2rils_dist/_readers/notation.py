@@ -113,7 +113,8 @@ class Notation:
         """The values with NaN in place of the markers."""
         with np.errstate(over="ignore"):
             for marker in self.markers:
-                values = np.where(values == marker, np.nan, values)
+                narrow = np.float32(marker) if marker % 1 else marker  # 99.9 in a float32 that was widened
+                values = np.where((values == marker) | (values == narrow), np.nan, values)
         return values
 
 

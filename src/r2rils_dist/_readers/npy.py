@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from .._errors import InputError
-from .arrays import Cells, check_real, expanded, open_sparse, warn_of_triplets
+from .arrays import Cells, check_indices, check_real, expanded, open_sparse, warn_of_triplets
 from .entries import BATCH_ENTRIES
 from .faults import reading
 from .files import Archive
@@ -170,6 +170,6 @@ def _load_sparse(archive: Archive) -> Any:
 
     with archive.file.open() as stream, reading(archive.name):
         matrix = scipy.sparse.load_npz(stream)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
+        if hasattr(matrix, "indptr"):
+            check_indices(matrix)
     return matrix

@@ -46,7 +46,8 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
         schema, metadata = parquet.schema_arrow, parquet.metadata
         sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
         names = [schema.names[k] for k in column_order(schema)]
-        names = [key for key, _ in file.partition if key not in names] + names
+        keys = [key for key, _ in file.partition if key not in names]
+        names = keys + names if len(names) < 3 else names + keys  # an id, or else a further column
         check_width(file.name, len(names))
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)

@@ -65,14 +65,19 @@ class Preview:
         return matches(self.cells, NUMBER).reshape(-1, self.width)
 
     @cached_property
-    def numbers(self) -> np.ndarray:
+    def written(self) -> np.ndarray:
         """Lines by columns, NaN for gaps and texts. Good for judging, not for reading: 1,234 is 1.234."""
         digits = pc.if_else(self._is_number.ravel(), self.cells, "nan")
         digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "−", "-")
         if not matches(digits, r"^[^.]*(\.[^.]*)?$").all():
             digits = pc.replace_substring_regex(digits, r"\.([0-9]{3})\.([0-9]{3}\.)*", r"\1.")
-        numbers = Notation(".", markers=self.notation.markers).parse(digits)[0]
+        numbers = Notation(".").parse(digits)[0]
         return np.where(np.isinf(numbers), np.nan, numbers).reshape(-1, self.width)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The same as values, so with NaN for the markers too. As an id, 99 is no marker."""
+        return self.notation.unmarked(self.written)
 
     @cached_property
     def texts(self) -> np.ndarray:
@@ -103,7 +108,7 @@ class Preview:
 
     def counts_up(self, k: int) -> bool:
         """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..."""
-        column = self.numbers[:, k]
+        column = self.written[:, k]
         return len(self) >= 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
     def times(self, k: int) -> bool:
@@ -120,5 +125,6 @@ class Preview:
         one, two = self.known(k), self.known(other)
         if not (self.numeric[k] and self.numeric[other] and len(one) and len(two)):
             return False
-        lows, highs = (float(one.min()), float(two.min())), (float(one.max()), float(two.max()))
+        bulk = [0.1, 0.9] if len(self) >= 50 else [0, 1]
+        lows, highs = zip(*(np.quantile(each / 2, bulk).tolist() for each in (one, two)), strict=True)
         return min(highs) - max(lows) >= (max(highs) - min(lows)) / 3

@@ -104,8 +104,10 @@ def _evidently_wide(preview: Preview) -> bool:
     if preview.width < 4 or preview.texts[1:, 1:].any():
         return False
     gappy = preview.gaps.any(axis=0) & preview.numeric
-    no_ids = gappy[1] or preview.fractional(1) or (preview.width > 8 and gappy[1:].mean() > 0.75)
-    return bool(no_ids and gappy.sum() >= 3 and gappy[1:].mean() >= 0.5)
+    no_ids = (preview.gaps & (preview.written != 0)).any(axis=0) & preview.numeric
+    no_ids |= (np.nan_to_num(preview.numbers) % 1 != 0).any(axis=0)
+    second = no_ids[1] or (preview.width > 8 and gappy[1:].mean() > 0.75)
+    return bool(second and gappy.sum() >= 3 and (gappy | no_ids)[1:].mean() >= 0.5)
 
 
 def _in_order(
@@ -141,7 +143,8 @@ def _check_ids(preview: Preview, roles: Roles, named: dict[int, int]) -> None:
             continue
         if preview.fractional(k):
             raise _unclear(preview, f"{preview.label(k)} holds fractions, which are unlikely ids")
-        if preview.numeric[k] and preview.gaps[:, k].sum() >= max(2, len(preview) / 4):
+        gaps = preview.gaps[:, k] & (preview.written[:, k] != 0)  # 0 is a likely id, even with --missing 0
+        if preview.numeric[k] and gaps.sum() >= max(2, len(preview) / 4):
             raise _unclear(preview, f"{preview.label(k)} has many gaps, which ids do not have")
     if COL in named or VALUE in named or roles.value is None or len(preview) < 2:
         return
@@ -168,7 +171,7 @@ def _check_ids(preview: Preview, roles: Roles, named: dict[int, int]) -> None:
 
 def _check_spare(preview: Preview, roles: Roles, spare: list[int], named: dict[int, int]) -> None:
     """Further columns of numbers may be values too. Timestamps and texts are not."""
-    numbers = [k for k in spare[:64] if preview.numeric[k] and len(preview.known(k)) and not preview.times(k)]
+    numbers = [k for k in spare[:64] if _may_hold_values(preview, k)]
     doubt = f"it has {preview.width:,} columns, and no names that tell them apart"
     if roles.value is None:
         if len(numbers) > 3:
@@ -185,12 +188,31 @@ def _check_spare(preview: Preview, roles: Roles, spare: list[int], named: dict[i
         warn(_taken_anyway(preview, roles, f"{preview.label(k)} holds numbers too"))
 
 
+def _may_hold_values(preview: Preview, k: int) -> bool:
+    """Numbers, other than times, a constant, or a counter."""
+    known = preview.known(k)
+    if not preview.numeric[k] or len(known) == 0 or preview.times(k):
+        return False
+    steps = np.diff(known)
+    return len(known) < max(2 * ENOUGH_LINES, len(preview)) or not ((steps == 0).all() or (steps == 1).all())
+
+
 def _check_values(preview: Preview, k: int, spare: list[int]) -> None:
     times = _whole_times(preview, k)
     if (preview.names and names_a_time(preview.names[k])) or (times and spare):
         raise _unclear(preview, f"{preview.label(k)} holds times, not values")
     if spare and not preview.numeric[k] and any(preview.numeric[spare]):
         raise _unclear(preview, f"{preview.label(k)} holds no numbers")
+    first, rest = preview.numbers[:1], preview.numbers[1:]
+    if preview.names is None and preview.width == 3 and len(rest) >= ENOUGH_LINES:
+        bounds = (first >= np.abs(rest) * [1, 1, 20]).all() and len(rest) <= first[0, 2] <= first[
+            0, :2
+        ].prod()
+        if bounds:
+            raise InputError(
+                f"{preview.name}: its first line seems to give the size of the matrix. "
+                f"Skip it with {option('header')}, or keep it with --columns 1,2,3."
+            )
     if times:
         warn(f"{preview.name}: the values, from {preview.label(k)}, look like timestamps.")
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from .._errors import InputError
 from .._ids import BadId, as_arrow
-from .entries import BATCH_ENTRIES, batch_of, is_text, values_as_arrow
+from .entries import BATCH_ENTRIES, batch_of, is_plain_numbers, is_text, values_as_arrow
 from .faults import Faults, log
 from .notation import Notation, trimmed
 from .options import ReadOptions
@@ -55,7 +55,11 @@ class TablePlan:
             row_ids = as_arrow(columns[0] if wide.first_column == "labels" else records)
         except BadId as error:
             raise faults.error(records[error.position], f"the row id {error.problem}") from None
-        cells = _line_by_line([_numbers_or_text(column) for column in columns[wide.start :]])
+        columns = columns[wide.start :]
+        if all(map(is_plain_numbers, columns)):
+            cells = np.array(columns).T.ravel()
+        else:
+            cells = _line_by_line([_numbers_or_text(column) for column in columns])
         return wide.batch(row_ids, cells, records, self.notation, faults)
 
     def _locate(self, record: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .arrays import check_real, checked_shape, open_dense, open_sparse
+from .arrays import check_indices, check_real, checked_shape, open_dense, open_sparse
 from .faults import option, reading, shown
 from .files import Archive
 from .names import folded
@@ -16,27 +16,10 @@ from .npy import StoredArray, open_npy
 from .objects import open_array
 from .options import ReadOptions
 from .siblings import Opened
-from .streams import File
+from .source import Source
 from .tables import open_columns
 
 _MASK_NAMES = ("w", "mask", "omega", "observed", "obs", "known", "weights")
-_NOT_NUMBERS = ("cell", "struct", "object", "char", "function", "opaque", "unknown")
-
-
-def open_mat(file: File, options: ReadOptions, pairs: bool) -> Opened:
-    import scipy.io
-
-    file = file.with_seeking()
-
-    def call(function: Callable, **arguments: Any) -> Any:
-        with file.open() as stream, reading(file.name):
-            return function(stream, **arguments)
-
-    def load(variable: str) -> Any:
-        return call(lambda stream: scipy.io.loadmat(stream, variable_names=[variable])[variable])
-
-    shapes = {name: shape for name, shape, kind in call(scipy.io.whosmat) if kind not in _NOT_NUMBERS}
-    return _open_variables(file.name, shapes, load, options, pairs)
 
 
 def open_npz(archive: Archive, options: ReadOptions, pairs: bool) -> Opened:
@@ -45,12 +28,13 @@ def open_npz(archive: Archive, options: ReadOptions, pairs: bool) -> Opened:
     chosen = options.variables or tuple(arrays)
     if len(chosen) == 1 and chosen[0] in arrays:
         return Opened(open_npy(arrays[chosen[0]], options, pairs), f"values from {shown(chosen[0])}")
-    return _open_variables(archive.name, shapes, lambda name: arrays[name].whole(), options, pairs)
+    return open_variables(archive.name, shapes, lambda name: arrays[name].whole(), options, pairs)
 
 
-def _open_variables(
+def open_variables(
     name: str, shapes: Mapping[str, tuple], load: Callable[[str], Any], options: ReadOptions, pairs: bool
 ) -> Opened:
+    """Choose among the numeric variables with these shapes, and load only those that are needed."""
     matrices = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
     vectors = [key for key, shape in shapes.items() if key not in matrices and max(shape, default=0) > 1]
     if not (options.variables or matrices) and len(vectors) >= 2:
@@ -86,9 +70,9 @@ def _open_variables(
 
 def _check_sound(name: str, array: Any) -> None:
     check_real(name, array.dtype)
-    if hasattr(array, "check_format"):
+    if hasattr(array, "indptr"):
         with reading(name):
-            array.check_format(full_check=True)
+            check_indices(array)
 
 
 def _is_mask(array: Any) -> bool:
@@ -100,7 +84,7 @@ def _may_mark_gaps(name: str) -> bool:
     return any(word in folded(name) for word in ("miss", "nan", "hidden", "unobs", "unknown", "test"))
 
 
-def _masked(name: str, values: Any, mask: Any, options: ReadOptions, pairs: bool, given: bool) -> Any:
+def _masked(name: str, values: Any, mask: Any, options: ReadOptions, pairs: bool, given: bool) -> Source:
     """The values under the mask. There a sparse matrix's absent entries are observed zeros."""
     if hasattr(values, "tocoo") or hasattr(mask, "tocoo"):
         import scipy.sparse

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from .._errors import InputError
 from .._ids import BadId, canonical
-from .entries import NO_VALUES, checked_batch, numbers_of
+from .entries import NO_VALUES, TOTALS, checked_batch, numbers_of
 from .faults import Faults, option, shown, warn
 from .names import names_an_index, names_labels
 from .notation import Notation
@@ -63,13 +63,14 @@ def has_numbers_for_header(preview: Preview) -> bool:
     """Whether the first line of a wide table, though all numbers, holds the ids of the columns."""
     if len(preview) < 2 or preview.width < 2:
         return False
-    corner_is_text, labels_below = preview.texts[0, 0], preview.texts[1:, 0].any()
-    if (corner_is_text and not labels_below) or (preview.line(0)[0] == "" and labels_below):
+    corner_is_text, corner_is_empty = preview.texts[0, 0], preview.cells[0].as_py() == ""
+    labels_below = preview.texts[1:, 0].any()
+    if (corner_is_text and not labels_below) or (corner_is_empty and labels_below):
         return True
-    start = int(corner_is_text or preview.gaps[0, 0])
-    verdict = _are_labels(preview.numbers[0, start:], preview.numbers[1:, start:])
-    if preview.gaps[0, 0]:  # an empty corner, if the first column holds labels
-        below = _are_labels(preview.numbers[1:, 0], preview.numbers[1:, 1:].T)
+    start = int(corner_is_text or corner_is_empty)
+    verdict = _are_labels(preview, preview.written[0, start:], preview.numbers[1:, start:])
+    if corner_is_empty:  # or the first value is missing
+        below = _are_labels(preview, preview.written[1:, 0], preview.numbers[1:, 1:].T)
         if False not in (below, verdict):
             return True
         verdict = None if below or verdict else False
@@ -97,7 +98,9 @@ def arrange(preview: Preview, options: ReadOptions, pairs: bool, labels: Sequenc
     if len(counts) < len(col_ids):
         twice = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]
         raise InputError(f"{preview.name} has two columns named {shown(twice)}. Rename one of them.")
-    if not (options.missing or preview.gaps[:, start:].any()):
+    if (last := col_ids[-1].as_py()) in TOTALS:
+        warn(f"{preview.name}: {shown(last)} is read as a column id. If it marks a sum, remove the column.")
+    if not options.missing:
         _warn_of_marker(preview.name, preview.numbers[:, start:])
     return Wide(first_column, col_ids, pairs)
 
@@ -109,18 +112,17 @@ def first_column_of(preview: Preview) -> str:
         return "labels"
     if len(preview) == 0 or preview.width == 1:
         return "values"
-    first, rest = preview.numbers[:, 0], preview.numbers[:, 1:]
+    first, rest = preview.written[:, 0], preview.numbers[:, 1:]
     if preview.texts[:, 0].any():  # or one bad value among numbers, which is then an error with its line
         return "labels" if preview.distinct(0) or not preview.numeric[0] else "values"
     if _counts_entries(first, rest):
         return "skip"
     if corner is not None and not _is_digits(corner) and all(map(_is_digits, (preview.names or ())[1:])):
         return "labels"
-    verdict = _are_labels(first, rest.T)
-    if verdict is False and len(preview) >= ENOUGH_LINES and not preview.gaps[:, 0].any():
-        known = rest[~np.isnan(rest)]
-        # Whole numbers far outside the other values: labels with a repeat, or a count.
-        if len(known) and not preview.fractional(0) and np.median(first) > 2 * np.abs(known).max():
+    verdict = _are_labels(preview, first, rest.T)
+    if verdict is False and len(preview.known(0)) >= ENOUGH_LINES and not preview.fractional(0):
+        # Whole numbers far outside the other values may be labels with a repeat, or a count.
+        if np.median(preview.known(0)) > 2 * np.abs(np.nan_to_num(rest)).max():
             verdict = None
     if verdict is None:
         raise InputError(
@@ -144,22 +146,30 @@ def _counts_entries(first: np.ndarray, rest: np.ndarray) -> bool:
     return bool(np.mean(first == observed.sum(axis=1)) >= 0.9)
 
 
-def _are_labels(line: np.ndarray, others: np.ndarray) -> bool | None:
+def _are_labels(preview: Preview, line: np.ndarray, others: np.ndarray) -> bool | None:
     """Whether a line of numbers is ids, beside the ``others`` that are values. None if it cannot be told."""
     if len(line) < 2 or not _could_be_ids(line):
         return False
     steps = np.diff(line)
-    counts_up = (steps == 1).all() and len(line) >= (3 if line[0] == 0 else 4)
-    if counts_up and not (np.diff(others[:100]) == 1).all(axis=1).any():
-        return True
+    if (steps == 1).all() and not (np.diff(others[:100]) == 1).all(axis=1).any():
+        if len(line) >= (3 if line[0] == 0 else 4):
+            return True
+        if line[0] in (0, 1):
+            return None
+    if len(line) < ENOUGH_LINES:  # here a marker is more likely a gap than an id
+        line = line[~np.isnan(preview.notation.unmarked(line))]
+
     known = others[~np.isnan(others)]
     if len(known) == 0:
         return None
     if len(line) >= ENOUGH_LINES and (steps > 0).all() and not (np.diff(others[:100]) > 0).all(axis=1).any():
         return True
     reach = known.max() - known.min()
-    in_range = known.min() - reach <= line.min() and line.max() <= known.max() + reach
-    usual = len(line) < ENOUGH_LINES or any(map(_could_be_ids, others[:100]))
+    in_range = ((known.min() - reach <= line) & (line <= known.max() + reach)).all()
+    if len(line) < ENOUGH_LINES:
+        usual = len(line) < 3 or (steps < 0).any() or (known % 1 == 0).mean() > 0.5
+    else:
+        usual = any(map(_could_be_ids, others[:100]))
     return False if in_range and usual else None
 
 
@@ -173,16 +183,18 @@ def _commonest(numbers: np.ndarray) -> tuple[float, float]:
 
 
 def _warn_of_marker(name: str, numbers: np.ndarray) -> None:
-    """A table with no gaps may mark them with a number: a frequent one, apart from the rest, or zero."""
+    """Gaps may be marked with a number: a frequent one far from the rest or, if none is blank, 0 or -1."""
+    full, numbers = not np.isnan(numbers).any(), numbers[~np.isnan(numbers)]
     if numbers.size < 12:
         return
     value, share = _commonest(numbers)
-    rest = numbers[(numbers != value) & ~np.isnan(numbers)]
+    rest = numbers[numbers != value]
     if len(rest) == 0:
         return
     distance = max(value - rest.max(), rest.min() - value)
-    if (share > 0.1 and distance > np.ptp(rest) > 0) or (share > 0.5 and value in (0, -1) and distance > 0):
+    far = share > 0.1 and distance > 2 * np.ptp(rest) > 0
+    if far or (full and share > 0.5 and value in (0, -1) and distance > 0):
         warn(
-            f"{name} has no gaps, and {share:.0%} of its first values are {value:g}. They are read as "
+            f"{name}: {share:.0%} of its first values are {value:g}. They are read as "
             f"observations. If {value:g} marks a missing value, use {option('missing', f'{value:g}')}."
         )

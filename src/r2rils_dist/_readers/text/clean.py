@@ -14,21 +14,23 @@ import pyarrow.csv
 from ..notation import Notation
 from ..options import WHITESPACE
 from .fields import with_one_byte
-from .lines import LINE_END, Chunk
+from .lines import LINE_END, Chunk, with_line_feeds
 
 _MAX_WIDTH = 4096  # Arrow's cost for each column outweighs its speed beyond this
 
 
 def read_clean(
     chunk: Chunk, delimiter: str, width: int, types: Mapping[int, pa.DataType], notation: Notation
-) -> list[pa.Array] | None:
-    """The columns in ``types``, one record for each line, or None if the chunk needs more care."""
+) -> tuple[list[pa.Array], np.ndarray] | None:
+    """The columns in ``types`` and the line of each record, or None if the chunk needs more care."""
     data, separator = with_one_byte(chunk.data, delimiter)
     if width > _MAX_WIDTH or notation.doubtful or _may_hold_comments(data):
         return None
     if delimiter == WHITESPACE:
-        data = None if b'"' in data else _single_spaced(data)
-    if data is None or (b'"' in data and not _plainly_quoted(data, separator)):
+        if b'"' in data:
+            return None
+        data = _single_spaced(data)
+    if b'"' in data and not _plainly_quoted(data, separator):
         return None
     first_line = data[: end.start()] if (end := LINE_END.search(data)) else data
     if b'"' not in first_line and first_line.count(separator) == width:  # a trailing separator
@@ -49,10 +51,18 @@ def read_clean(
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != chunk.lines:
+    lines = np.arange(chunk.first, chunk.first + chunk.lines)
+    if table.num_rows != len(lines):
+        ends = np.flatnonzero(np.frombuffer(with_line_feeds(data), np.uint8) == ord("\n"))
+        lines = (
+            lines[np.diff(ends, prepend=-1) > 1] if len(ends) == len(lines) else lines
+        )  # Arrow skips empty ones
+    if table.num_rows != len(lines) or table.num_rows == 0:
         return None
     columns = [column for column in table.columns if column.type != pa.null()]
-    return [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in columns]
+    return [
+        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in columns
+    ], lines
 
 
 def _may_hold_comments(data: bytes) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -30,7 +30,9 @@ def open_delimited(
     name = span.file.name
     size, lines = len(head.data), head.lines
     head, stated = without_excel_line(head)
-    delimiter = options.delimiter or stated or find_delimiter(head)
+    delimiter = options.delimiter or stated or find_delimiter(head, pairs)
+    if delimiter == "::" and options.layout == "auto":  # MovieLens, whatever its last column holds
+        options = replace(options, layout="triplets")
     top = find_top(name, split(head, delimiter)[0], delimiter, options)
     if top is None:
         return None
@@ -51,7 +53,10 @@ def open_delimited(
         parts = [partial(_WideReader(scanner, layout).read, part) for part in spans]
         taken = layout.describe(preview.names is not None)
     notes = [f"separated by {delimiter_name(delimiter)}", "with a header" if preview.names else "no header"]
-    notes += ["decimal commas"] * (scanner.notation.decimal == ",")
+    if scanner.notation.decimal == ",":
+        notes.append("decimal commas")
+    if top.preamble > (preview.names is not None):
+        notes.append(f"entries from line {top.preamble + 1}")
     source = Source(name, parts, span.file.portable, entries_hint=entries)
     return Opened(source, f"{taken} ({', '.join(notes)})", Taken(preview, layout))
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import InputError
+from ..names import familiar
 from ..notation import matches
 from ..options import WHITESPACE
 from ..preview import NUMBER, PREVIEW_LINES
@@ -17,6 +19,7 @@ from .scan import SURE_COMMENT
 
 _CANDIDATES = ("::", "\t", ";", "|", ",")  # the earlier wins a tie: in "a;1,5;2,5" the commas are decimal
 _HEAD_BYTES = 1 << 15
+_MAX_BLANK_LINES = 1 << 20
 _CONTENT = re.compile(rb"(?m)^[ \t]*+(?![#%]+\s)\S")
 _EXCEL_LINE = re.compile(rb'\A"?sep=(.)"?[,;\t]*\n')
 
@@ -29,7 +32,11 @@ def read_head(span: Span) -> Chunk:
         size, lines = size + len(chunk.data), lines + chunk.lines
         contents += len(_CONTENT.findall(pieces[-1]))
         long_enough = contents >= PREVIEW_LINES or (size > 1 << 19 and contents >= 5)
-        if long_enough or size > MAX_LINE_BYTES or lines > 1 << 20:
+        if long_enough or size > MAX_LINE_BYTES or lines > _MAX_BLANK_LINES:
+            if not contents:
+                raise InputError(
+                    f"{span.file.name} starts with {lines:,} blank or comment lines. Remove them."
+                )
             break
     return Chunk(b"".join(pieces), 1, lines)
 
@@ -54,6 +61,7 @@ def usual(counts: np.ndarray) -> int:
 class _Trial(NamedTuple):
     """How well a delimiter cuts the lines that hold it. Greater is better."""
 
+    named: bool  # it cuts a header into familiar names
     steady: bool
     three_columns: bool
     numbers: float  # in a line
@@ -75,26 +83,31 @@ def _try(head: Chunk, delimiter: str) -> _Trial | None:
     numbers = matches(fields[alike][-50:].table(min(width, 50)), NUMBER).mean() * min(width, 50)
     share = float(alike[start:].mean())
     steady = share >= 0.6 and numbers > 0
-    return _Trial(steady, width >= 3, round(float(numbers)), share, int(alike.sum()), delimiter)
+    headers = fields[alike][:2] if steady and width < 100 else fields[:0]
+    named = any(len(familiar(headers.record(i))) >= 2 for i in range(len(headers)))
+    return _Trial(named, steady, width >= 3, round(float(numbers)), share, int(alike.sum()), delimiter)
 
 
-def find_delimiter(head: Chunk) -> str:
+def find_delimiter(head: Chunk, pairs: bool) -> str:
     trials = [trial for delimiter in _CANDIDATES if (trial := _try(head, delimiter))]
-    best = max(trials, key=lambda trial: (*trial[:3], round(trial.share, 1)), default=None)
-    if best is not None and best.steady and best.three_columns and best.delimiter not in ",\t":
+    best = max(trials, key=lambda trial: (*trial[:4], round(trial.share, 1)), default=None)
+    if best and best.steady and best.three_columns and best.delimiter not in ",\t":
         return best.delimiter
     spaces = _try(head, WHITESPACE)
     if best is None or spaces is None:
         return best.delimiter if best else WHITESPACE if spaces else ","
-    return WHITESPACE if _spaces_are_better(head, spaces, best) else best.delimiter
+    return WHITESPACE if _spaces_are_better(head, spaces, best, pairs) else best.delimiter
 
 
-def _spaces_are_better(head: Chunk, spaces: _Trial, best: _Trial) -> bool:
+def _spaces_are_better(head: Chunk, spaces: _Trial, best: _Trial, pairs: bool) -> bool:
     """Ids may hold spaces, so these count only where the other delimiter is something else."""
     if best.share < 0.3 and spaces.share >= 0.6:  # it occurs in a title or in a few ids
         return True
     if not (spaces.steady and spaces.three_columns):
         return False
+    too_few = not (pairs or best.three_columns) and spaces.numbers >= best.numbers
+    if not best.named and (spaces.named or too_few):
+        return True
     if best.delimiter == "\t":  # mixed with spaces, or repeated to align the columns
         return spaces.lines > best.lines or (not best.three_columns and spaces.numbers > best.numbers)
     words = contents_of(split(head, WHITESPACE)[0])[-50:].table(50)

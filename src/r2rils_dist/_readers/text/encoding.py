@@ -5,14 +5,17 @@ from __future__ import annotations
 import codecs
 import re
 
+import numpy as np
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# Western words have no long runs of accented letters, while Cyrillic, Greek and East Asian ones do.
-_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\x9f\xa1-\xff]{4}")
+_UNDEFINED = list(b"\x81\x8d\x8f\x90\x9d")
+_SYMBOLS = list(b"\xa3\xa5\xaf\xb3\xb9\xbf")  # in Windows-1252; in Windows-1250 they are Polish letters
+_SURELY_UTF8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 _FIELD_WITH_HIGH_BYTES = re.compile(rb"(?<![^\r\n\t,;|:])[^\r\n\t,;|:\x80-\xff]*+[\x80-\xff][^\r\n\t,;|:]*+")
 
 
@@ -58,10 +61,24 @@ def _field_as_utf8(field: re.Match[bytes]) -> bytes:
         field[0].decode()
         return field[0]
     except UnicodeDecodeError:
-        return _from_western(field[0], field.start())
+        if not _SURELY_UTF8.search(field[0]):
+            return _from_western(field[0], field.start())
+    # UTF-8 with a stray byte, as an edit in the wrong editor leaves it.
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda stray: _from_western(stray[0].encode(errors="surrogateescape"), field.start()).decode(),
+        field[0].decode(errors="surrogateescape"),
+    ).encode()
 
 
 def _from_western(data: bytes, position: int) -> bytes:
-    if foreign := _NOT_WESTERN.search(data):
-        raise NotWestern(position + foreign.start())
+    codes = np.frombuffer(data + b" ", np.uint8)
+    high = np.flatnonzero(codes > 0x7F)
+    high = high[codes[high] != 0xA0]  # no-break spaces may come in runs
+    in_a_word = (codes[high - 1] >= ord("A")) & (codes[high + 1] >= ord("a")) & (codes[high + 1] <= ord("z"))
+    foreign = np.isin(codes[high], _UNDEFINED) | (np.isin(codes[high], _SYMBOLS) & in_a_word)
+    # Western words have no long runs of accented letters, while Cyrillic, Greek and East Asian ones do.
+    foreign[:-3] |= high[3:] - high[:-3] == 3
+    if foreign.any():
+        raise NotWestern(position + int(high[foreign.argmax()]))
     return data.decode("cp1252").encode()

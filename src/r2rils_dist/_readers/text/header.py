@@ -37,7 +37,7 @@ def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) ->
     cut = contents.counts[contents.counts > 1]
     count = usual(cut) if len(cut) >= len(contents) / 10 and len(cut) else 1
     check_width(name, count)
-    finder = _Finder(name, contents, count, options)
+    finder = _Finder(name, contents, count, delimiter, options)
     header = None if options.header is False else finder.named_header()
     start = finder.first_record() if header is None else header
     if header is None and options.header is not False and (options.header or finder.is_header(start)):
@@ -75,8 +75,11 @@ def _commented_header(fields: Fields, top: Top, delimiter: str, options: ReadOpt
 
 
 class _Finder:
-    def __init__(self, name: str, contents: Fields, count: int, options: ReadOptions) -> None:
-        self.name, self.contents, self.count, self.options = name, contents, count, options
+    """Questions about the first lines of a table whose lines mostly have ``count`` fields."""
+
+    def __init__(self, name: str, contents: Fields, count: int, delimiter: str, options: ReadOptions) -> None:
+        self.name, self.contents, self.count = name, contents, count
+        self.delimiter, self.options = delimiter, options
         self.filled = contents.filled()
         self.leading = range(min(len(contents), _MAX_TITLE_LINES))
 
@@ -89,7 +92,8 @@ class _Finder:
             return False
         last = int(np.flatnonzero(self.contents.counts == self.count)[-1])
         mine, theirs = self._numbers_in(i), self._numbers_in(last)
-        return bool(theirs.any() and (mine >= theirs).all())
+        titled = not theirs.any() and " " in self.contents.record(i, 1)[0]
+        return bool((mine >= theirs).all()) and not titled
 
     def named_header(self) -> int | None:
         """A line of telling names above the first entry. What stands before it is a title."""
@@ -115,22 +119,30 @@ class _Finder:
                 continue
             if counts[i] == self.count:
                 return i
-            near = abs(counts[i] - self.count) == 1 and counts[i] > (
-                1 if self.options.layout == "wide" else 2
-            )
-            if near and i + 1 < len(counts) and not self.is_header(i + 1):
-                if self.options.header or self.is_header(i):
-                    return i
+            if abs(counts[i] - self.count) == 1 and self._is_uneven_header(i):
+                return i
         return 0
+
+    def _is_uneven_header(self, i: int) -> bool:
+        """Whether a line with one field too many or too few is a header, rather than a title."""
+        below = self.contents[i + 1 :]
+        if self.contents.counts[i] < (2 if self.options.layout == "wide" else 3) or len(below) == 0:
+            return False
+        if self.delimiter == WHITESPACE and not self._has_row_names(below[below.counts == self.count]):
+            return False
+        return not self.is_header(i + 1) and bool(self.options.header or self.is_header(i))
 
     def first_bad_line(self, start: int) -> int:
         """With no header, lines above the table that are not plainly a title count as its bad lines."""
         marked = self.contents.marked()
         for i in range(start):
-            numbers = self._numbers_in(i)
-            words = re.search(r"[^\W\d_]{2}", self.contents.record(i, 1)[0])
-            like_the_rest = _is_like(self.contents.record(i, 1)[0], self.contents[start:].column(0))
-            if not marked[i] and (like_the_rest or numbers[0] or (numbers.any() and not words)):
+            cells = self.contents.record(i, 1)
+            words = re.search(r"[^\W\d_]{2}|^[\W_]*$", cells[0]) and not re.search(
+                r"[,;|\t][-\d.]+$", cells[0]
+            )
+            fields = self.filled[i] > 1 and self.delimiter != WHITESPACE and " " not in cells[0]
+            known = _is_like(cells[0], self.contents[start:].column(0))
+            if not marked[i] and (known or fields or not words):
                 return i
         return start
 
@@ -139,7 +151,7 @@ class _Finder:
         below = self._preview(i + 1, self.count, None)[0]
         width = min(self.count, self.contents.counts[i])
         line = Preview(self.name, None, width, self.contents[i : i + 1].table(width), below.notation)
-        texts, numbers, cells = line.texts[0], ~np.isnan(line.numbers[0]), line.line(0)
+        texts, numbers, cells = line.texts[0], ~np.isnan(line.written[0]), line.line(0)
         if len(below) == 0:
             return width > 2 and bool(texts.all())
         numeric = (
@@ -154,8 +166,8 @@ class _Finder:
         if numbers.any():  # the ids of a wide table's columns may be numbers
             corner = names_labels(cells[0]) or (cells == ["", *map(str, range(width - 1))] and width > 2)
             if width < self.count and self.options.layout == "wide":  # no corner at all
-                corner = below.distinct(0) and not (below.fractional(0) or (line.numbers % 1).any())
-            distinct = len(set(cells)) == width and not line.gaps[0, 1:-1].any()
+                corner = below.distinct(0) and not (below.fractional(0) or (line.written % 1).any())
+            distinct = len(set(cells)) == width and bool((texts | numbers)[1:-1].all())
             return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
         if not (texts & numeric).any() or not (names_labels(cells[0]) or (texts | ~numeric)[1:].all()):
             return False
@@ -169,7 +181,10 @@ class _Finder:
     def _numbered_header(self, below: Preview, cells: list[str]) -> bool:
         """pandas names unnamed columns 0, 1, 2, which is also a fine first entry."""
         if self.options.header is None and below.width == len(cells):
-            pointed = len(cells) > 2 and len(below) >= 5 and matches(below.column(2), r"[.,]").all()
+            values = below.column(min(2, len(cells) - 1))
+            pointed = matches(values, r"[.,]").all() and (
+                len(below) >= 50 or matches(values, r"[.,]0$").any()
+            )
             if pointed or not below.numeric[:2].all() or (len(cells) == 4 and below.times(3)):
                 return True
             warn(

@@ -25,7 +25,9 @@ from ..source import Batch, Source
 from ..tables import preview_of
 from .lines import Chunk, Span, with_line_feeds
 
-_START = re.compile(rb'\A\s*(\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\][ \t]*\n\s*(\[|\Z))')
+_START = re.compile(
+    rb'\A(?:\s*+(?:#|//|```).*+)*+\s*(\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\][ \t]*\n\s*(\[|\Z))'
+)
 _ARROW_TYPES = {int: pa.int64(), str: pa.string(), float: pa.float64()}
 
 

@@ -73,7 +73,7 @@ class Span:
         line, told = 1, size is not None
         try:
             for data in self._whole_lines(size or CHUNK_BYTES):
-                data, western = self._checked(data, line)
+                data, western = _as_text(data)
                 if western and not told:
                     log.info("%s: read as Windows-1252 where it is not UTF-8", self.file.name)
                     told = True
@@ -82,25 +82,6 @@ class Span:
                 line += chunk.lines
         except _Unreadable as error:
             raise InputError(f"{self.locate(line + error.lines)}: {error.problem}.") from None
-
-    def _checked(self, data: bytes, line: int) -> tuple[bytes, bool]:
-        if b"\0" in data:
-            raise _Unreadable(
-                "it holds a NUL byte, so the file is damaged or not text. If it is text, "
-                f"name its encoding, as in {option('encoding', 'utf-16')}",
-                count_lines(data[: data.index(0)]),
-            )
-        if data.isascii():
-            return data, False
-        data = data.replace(codecs.BOM_UTF8, b"")  # also within the file, where cat leaves them
-        try:
-            return as_utf8(data)
-        except NotWestern as error:
-            raise _Unreadable(
-                "the text is neither UTF-8 nor Windows-1252. Name its encoding, "
-                f"as in {option('encoding', 'cp1251')} or shift_jis",
-                count_lines(data[: error.position]),
-            ) from None
 
     def _whole_lines(self, size: int) -> Iterator[bytes]:
         held: list[bytes] = []
@@ -166,4 +147,25 @@ def _decoded(decoder: codecs.IncrementalDecoder, block: bytes, encoding: str | N
         raise _Unreadable(
             f"the text is not valid {encoding}. Name its encoding with --encoding, or write it again",
             count_lines(good.replace(b"\0", b"")),
+        ) from None
+
+
+def _as_text(data: bytes) -> tuple[bytes, bool]:
+    """Whole lines as sound UTF-8, and whether any were Windows-1252."""
+    if b"\0" in data:
+        raise _Unreadable(
+            "it holds a NUL byte, so the file is damaged or not text. If it is text, "
+            f"name its encoding, as in {option('encoding', 'utf-16')}",
+            count_lines(data[: data.index(0)]),
+        )
+    if data.isascii():
+        return data, False
+    data = data.replace(codecs.BOM_UTF8, b"")  # also within the file, where cat leaves them
+    try:
+        return as_utf8(data)
+    except NotWestern as error:
+        raise _Unreadable(
+            "the text is neither UTF-8 nor Windows-1252. Name its encoding, "
+            f"as in {option('encoding', 'cp1251')} or shift_jis",
+            count_lines(data[: error.position]),
         ) from None

@@ -53,8 +53,8 @@ class Scanner:
                 chunk = Chunk(held.data + chunk.data, held.first, held.lines + chunk.lines)
             elif not chunk.lines:
                 continue
-            elif columns := self._clean_columns(chunk):
-                yield columns, np.arange(chunk.first, chunk.first + chunk.lines), self._faults(span.locate)
+            elif clean := self._clean_columns(chunk):
+                yield *clean, self._faults(span.locate)
                 continue
             fields, held = split(chunk, self.delimiter, final=False)
             yield self._careful_columns(fields, self._faults(span.locate))
@@ -76,22 +76,22 @@ class Scanner:
     def _faults(self, locate: Callable[[int], str]) -> Faults:
         return Faults(locate, skip=self.skip_bad_lines, skippable=not self.pairs)
 
-    def _clean_columns(self, chunk: Chunk) -> list[pa.Array] | None:
-        if len(self.values) > 1:
+    def _clean_columns(self, chunk: Chunk) -> tuple[list[pa.Array], np.ndarray] | None:
+        types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(self.values[:1], pa.float64())
+        found = len(self.values) <= 1 and read_clean(chunk, self.delimiter, self.width, types, self.notation)
+        if not found:
             return None
-        types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(self.values, pa.float64())
-        columns = read_clean(chunk, self.delimiter, self.width, types, self.notation)
+        columns, lines = found
         for position, k in enumerate(self.ids):
-            if columns is None:
-                break
-            numbers = plain_integers(columns[position])
-            if numbers is None:
+            ids = plain_integers(columns[position])
+            if ids is None:
                 text = trimmed(columns[position])
-                odd = pa.array(["", *self.header[k : k + 1]])
-                if pc.is_in(text, odd).true_count or holds_any(text, SEPARATOR):
+                empty_or_header = pc.is_in(text, pa.array(["", *self.header[k : k + 1]]))
+                if empty_or_header.true_count or holds_any(text, SEPARATOR):
                     return None
-            columns[position] = self._as_ids(text) if numbers is None else numbers
-        return columns
+                ids = self._as_ids(text)
+            columns[position] = ids
+        return columns, lines
 
     def _as_ids(self, text: pa.Array) -> pa.Array:
         decimal_commas = self.notation.decimal == "," or (self.delimiter == ";" and not self.values)
