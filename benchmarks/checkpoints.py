@@ -3,14 +3,11 @@
 The writes are timed inside the fit: the difference between two fits would drown in their noise.
 """
 
-import argparse
-import json
 import tempfile
-import time
-from pathlib import Path
 from unittest.mock import patch
 
 import r2rils_dist as rd
+from benchmarks.harness import parser_for, timed, write_table
 from r2rils_dist._checkpoint import Checkpoint
 from r2rils_dist._synth import synth
 
@@ -18,12 +15,7 @@ from r2rils_dist._synth import synth
 def measure(store, rank, checkpoint):
     writes, save = [], Checkpoint.save
 
-    def timed_save(*args):
-        began = time.perf_counter()
-        save(*args)
-        writes.append(time.perf_counter() - began)
-
-    with patch.object(Checkpoint, "save", timed_save):
+    with patch.object(Checkpoint, "save", lambda *args: writes.append(timed(save, *args)[0])):
         report = rd.complete(store, rank, checkpoint=checkpoint, client=False, progress=False).report
     return {
         "entries": store.n_entries,
@@ -35,23 +27,14 @@ def measure(store, rank, checkpoint):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tiny", action="store_true")
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
-    args = parser.parse_args(argv)
+    args = parser_for(__doc__).parse_args(argv)
     shape, entries, rank = ((300, 100), 6000, 2) if args.tiny else ((70_000, 10_000), 10_000_000, 15)
     with tempfile.TemporaryDirectory(prefix="r2rils-checkpoints-") as folder:
         store = synth(
             f"{folder}/store", kind="ratings", shape=shape, entries=entries, rank=rank, client=False
         )
         result = measure(store, rank, f"{folder}/checkpoint")
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "checkpoints.json").write_text(json.dumps(result, indent=1))
-    print(
-        "{checkpoints} checkpoints in {iterations} iterations took {share:.1%} of {seconds:.1f} s".format(
-            **result
-        )
-    )
+    write_table(args.out, "checkpoints", [result])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ A model is right if it has the same bits as that of an unbroken fit on this proc
 the real command, with the ridge search and a checkpoint; a killed client is simply run again.
 """
 
-import argparse
 import json
 import logging
 import os
@@ -14,13 +13,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
 from distributed import Client, LocalCluster
 
 import r2rils_dist as rd
+from benchmarks.harness import parser_for, timed, write_table
 from r2rils_dist._synth import synth
 
 VICTIMS = ("one worker", "client", "every worker")
@@ -36,7 +36,6 @@ class Fit:
         self.log = ""
         while "Memory plan" not in self.log and (line := self.process.stderr.readline()):
             self.log += line
-        self.began = time.monotonic()
 
     def finish(self):
         """The command's JSON result, or None if it did not succeed."""
@@ -92,43 +91,37 @@ def run(folder, kills, seed, options):
             fit = sys.executable, "-m", "r2rils_dist", "fit", store.path
             return [*fit, *flags, *paths, f"--scheduler={cluster.scheduler_address}"]
 
-        began = time.monotonic()
-        rd.complete(store, client=client, progress=False, **options)
-        seconds = time.monotonic() - began
+        seconds, _ = timed(rd.complete, store, client=client, progress=False, **options)
         for number in range(kills):
             victim = VICTIMS[number % len(VICTIMS)]
             moment, result, log = kill_once(command_in, folder, client, victim, rng, seconds)
             right = result is not None and same_bits(rd.load_model(result["model"]), expected)
             outcome = "right" if right else f"WRONG\n{log}"
             print(f"{number + 1:3}  {victim:12}  after {moment:5.2f} s  {outcome}", flush=True)
-            yield {
-                "victim": victim,
-                "moment": moment,
-                "right": right,
-                "resumed_from": result and result["resumed_from"],
-                "noticed": "workers left" in log,
+            resumed = result is not None and result["resumed_from"] is not None
+            counts = {
+                "kills": 1,
+                "right models": right,
+                "resumed": resumed,
+                "dealt anew": "workers left" in log,
             }
+            yield victim, {name: int(count) for name, count in counts.items()}
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--tiny", action="store_true", help="two kills, and no ridge search")
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     args = parser.parse_args(argv)
     options = {"rank": 3} | ({"ridge": 1, "tol": 0.01} if args.tiny else {})
     with tempfile.TemporaryDirectory(prefix="r2rils-kills-") as folder:
         runs = list(run(Path(folder), 2 if args.tiny else args.kills, args.seed, options))
 
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "kills.json").write_text(json.dumps(runs, indent=1))
-    right = Counter(run["victim"] for run in runs if run["right"])
-    for victim, count in Counter(run["victim"] for run in runs).items():
-        print(f"{victim}: {right[victim]} right models of {count}")
-    print(f"{sum(run['noticed'] for run in runs)} fits placed their blocks anew")
-    print(f"{sum(run['resumed_from'] is not None for run in runs)} fits resumed from a checkpoint")
-    return 0 if right.total() == len(runs) else 1
+    totals = defaultdict(Counter)
+    for victim, counts in runs:
+        totals[victim].update(counts)
+    write_table(args.out, "kills", [{"killed": victim, **counts} for victim, counts in totals.items()])
+    return 0 if all(counts["right models"] for _, counts in runs) else 1
 
 
 if __name__ == "__main__":

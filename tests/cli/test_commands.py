@@ -171,3 +171,12 @@ def test_a_checkpoint_inside_the_model_is_refused_before_the_fit(r2rils, files, 
     run = r2rils("fit", files / "train.csv", *QUICK, "--out", "model", "--checkpoint", checkpoint)
     assert run.status == 2
     assert "a folder of its own" in run.err
+
+
+@pytest.mark.parametrize("out", ["model", "memory://top-level"])
+def test_a_fit_runs_where_no_checkpoint_can_lie_beside_its_model(r2rils, files, out):
+    Path("model.checkpoint").write_text("not ours")
+    command = "fit", files / "train.csv", *QUICK, "--out", out
+    assert "Give --checkpoint" in r2rils(*command, "--time-limit", "1h").err
+    assert r2rils(*command, "--json").result["converged"]
+    assert Path("model.checkpoint").read_text() == "not ours"

@@ -1,22 +1,27 @@
 #!/bin/bash
-# Run deploy/slurm/fit.sbatch under a real one-node SLURM until its wall time has forced a requeue, and
-# compare the model with that of an unbroken fit. It takes a few minutes, so `make test` leaves it out.
+# Run deploy/slurm/fit.sbatch under a real one-node SLURM: cancel it, submit it again, let its wall time
+# force a requeue, and compare the model with that of an unbroken fit. It takes a few minutes, so
+# `make test` leaves it out.
 #
 # It needs root, Debian's slurm-wlm, munge and iproute2, and r2rils on the PATH. The daemons live in a
 # temporary folder and in a network namespace of their own, which has only a loopback interface.
 set -euo pipefail
 if [ "${1:-}" != --inside ]; then exec unshare --net bash "$0" --inside; fi
 ip link set lo up
+ip address add 127.0.0.2/8 dev lo  # with 127.0.0.1 alone, getaddrinfo tells SLURM that there is no IPv4
 
 script=$(realpath "$(dirname "$0")/../../deploy/slurm/fit.sbatch")
 folder=$(mktemp -d)
 chmod 755 "$folder"  # munged insists
 cd "$folder"
 export SLURM_CONF=$folder/slurm.conf NETWORK_INTERFACE=lo
+wait_for_empty_queue() {
+    for _ in {1..900}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
+}
 clean_up() {
     if [ -n "${job:-}" ]; then
         scancel "$job" 2>/dev/null || true
-        for _ in {1..60}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
+        wait_for_empty_queue
     fi
     kill $(jobs -p) 2>/dev/null || true
     wait
@@ -55,9 +60,18 @@ r2rils synth --kind ratings --shape 2000 300 --entries 6e4 --rank 3 --block-entr
 r2rils fit "${options[@]}" --quiet --out unbroken >/dev/null
 
 # With three minutes of wall time, the script's own signal comes after 30 to 60 seconds.
-job=$(sbatch --parsable --nodes 1 --ntasks-per-node 2 --cpus-per-task 1 --mem 4G --time 3 --output job.log \
-    "$script" "${options[@]}" --checkpoint checkpoint --out model)
-for _ in {1..900}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
+submit=(sbatch --parsable --nodes 1 --ntasks-per-node 2 --cpus-per-task 1 --mem 4G --time 3)
+fit=("$script" "${options[@]}" --checkpoint checkpoint --out model)
+
+job=$("${submit[@]}" --output cancelled.log "${fit[@]}")
+for _ in {1..120}; do grep -qs 'iteration 2 ' cancelled.log && break || sleep 1; done
+scancel "$job"
+wait_for_empty_queue
+grep 'The work so far is in' cancelled.log
+scontrol show job "$job" | grep -o JobState=CANCELLED
+
+job=$("${submit[@]}" --output job.log "${fit[@]}")
+wait_for_empty_queue
 
 grep -v ': RMSE ' job.log
 sinfo --version

@@ -75,7 +75,7 @@ def test_the_notebooks_cluster_grows_for_a_fit_and_shrinks_after_it(
 ):
     install(
         tmp_path,
-        sbatch='script=$(<"$1"); timeout 200 bash -c "$script" >>workers.log 2>&1 & echo "Submitted batch job $!"',
+        sbatch='job=$(<"$1"); timeout 200 bash -c "$job" &>>workers.log & echo "Submitted batch job $!"',
         scancel='kill "$1" || true',
     )
     monkeypatch.setenv("JUPYTERHUB_SERVICE_PREFIX", "/user/me/")

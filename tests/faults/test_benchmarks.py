@@ -5,12 +5,12 @@ from benchmarks import checkpoints, kills
 
 def test_the_benchmark_of_kills(tmp_path):
     assert kills.main(["--tiny", "--out", str(tmp_path)]) == 0
-    runs = json.loads((tmp_path / "kills.json").read_text())
-    assert [(run["victim"], run["right"]) for run in runs] == [("one worker", True), ("client", True)]
+    rows = json.loads((tmp_path / "kills.json").read_text())
+    assert [(row["killed"], row["right models"]) for row in rows] == [("one worker", 1), ("client", 1)]
 
 
 def test_the_benchmark_of_checkpoints(tmp_path):
     checkpoints.main(["--tiny", "--out", str(tmp_path)])
-    result = json.loads((tmp_path / "checkpoints.json").read_text())
+    (result,) = json.loads((tmp_path / "checkpoints.json").read_text())
     assert result["checkpoints"] > 0
     assert 0 < result["share"] < 1

@@ -3,14 +3,23 @@
 import os
 import signal
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import dask
 import pytest
 
 import r2rils_dist as rd
-from tests.faults.jobs import EVERY_ITERATION, FLAGS, TASK, assert_same_bits, at_iteration, fit
+from r2rils_dist._engine.plan import Worker, plan_for_workers
+from tests.faults.jobs import EVERY_ITERATION, FLAGS, OPTIONS, TASK, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, delay_calls, signal_at_call, signal_at_iteration, wait_until
+
+
+@contextmanager
+def add_worker_once(cluster, condition):
+    adder = threading.Thread(target=lambda: wait_until(condition) and cluster.add_worker(), daemon=True)
+    adder.start()
+    yield
+    adder.join()
 
 
 def tasks_done(client):
@@ -38,20 +47,12 @@ def test_a_worker_is_killed_while_it_computes_receives_or_sends(processes, store
 def test_every_worker_is_replaced(processes, store, unbroken, caplog):
     cluster = Cluster(processes)
 
-    def add_workers_when_missed():
-        wait_until(lambda: "no workers" in caplog.text)
-        cluster.add_worker()
-
-    replacer = threading.Thread(target=add_workers_when_missed)
-
     def kill_all():
         for worker in cluster.workers:
             worker.kill()
-        replacer.start()
 
-    with cluster.client() as client:
+    with cluster.client() as client, add_worker_once(cluster, lambda: "no workers" in caplog.text):
         assert_same_bits(fit(store, client=client, callback=at_iteration(2, kill_all)), unbroken)
-    replacer.join()
 
 
 def test_a_retired_worker_leaves_and_a_new_one_gets_a_share(processes, store, unbroken):
@@ -69,6 +70,20 @@ def test_a_retired_worker_leaves_and_a_new_one_gets_a_share(processes, store, un
         assert tasks_done(client)[cluster.workers[2].address] >= passes_left
     cluster.workers[0].expect(0)
     assert_same_bits(model, unbroken)
+
+
+def test_a_fit_that_is_too_large_for_the_first_worker_waits_for_the_second(
+    processes, store, unbroken, caplog
+):
+    pair = dict.fromkeys("ab", Worker(threads=1, memory=0))
+    needed = plan_for_workers(rd.open_store(store)._matrix, OPTIONS["rank"], False, 4, None, pair).needed
+    cluster, memory = Cluster(processes, workers=1), int(needed / 0.8) + 100
+    with cluster.client() as client:
+        with pytest.raises(rd.InputError, match="This fit needs"):
+            fit(store, client=client, memory=memory // 2)
+        assert "Waiting" not in caplog.text, "no number of workers would do"
+        with add_worker_once(cluster, lambda: "Waiting" in caplog.text):
+            assert_same_bits(fit(store, client=client, memory=memory), unbroken)
 
 
 def test_a_frozen_worker_is_given_up(processes, store, unbroken):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 import time
+from contextlib import suppress
 from typing import Any
 
 from .._checkpoint import remove_checkpoint
 from .._complete import complete
 from .._control import job_control
-from .._errors import InputError
+from .._errors import InputError, Stopped
 from .._model import load_model
 from .._store.place import Place
 from .._store.writer import check_output
@@ -19,13 +21,13 @@ from .options import MEMORY, SOLVER, Given
 from .output import Result, report_fields
 from .signals import stop_gently
 
+_SUFFIX = ".checkpoint"
+
 
 def fit(given: Given) -> Result:
     out, storage, overwrite = given["out"], given.get("storage_options"), given.get("overwrite", False)
     check_output(out, overwrite, "model", storage)
-    # A fit that is stopped keeps its work even if nobody asked for a checkpoint.
-    checkpoint = given.get("checkpoint") or _beside(out, ".checkpoint")
-    _check_apart(Place.of(out), Place.of(checkpoint))
+    checkpoint = _checkpoint(given)
     options = given.pick(*SOLVER, MEMORY) | read_options(given) | {"init": _init(given)}
     if given.get("quiet") or given.get("log_format") == "json":
         options.setdefault("progress", False)
@@ -37,29 +39,41 @@ def fit(given: Given) -> Result:
             model = complete(sources(given["input"]), client=client, **options)
         result = {"rows": model.shape[0], "cols": model.shape[1]} | report_fields(model.report)
         if model.report.stop_reason.resumable:
+            if checkpoint is None:
+                raise Stopped
             place = str(Place.of(checkpoint))
             log.warning("The work so far is in %s. Run the same command again to go on.", place)
             return {"checkpoint": place, **result, "resumable": True}
 
         model.save(out, overwrite=overwrite, storage_options=storage)
-        if "checkpoint" not in given:
+        if checkpoint is not None and "checkpoint" not in given:
             remove_checkpoint(checkpoint, storage)
     return {"model": str(Place.of(out)), **result}
 
 
-def _beside(path: str, suffix: str) -> str:
-    """The path with a longer last name. A URL may end in a query."""
-    url = Place.of(path)
-    if url.local:
-        return url.local + suffix
-    head, mark, query = url.url.partition("?")
-    return head.rstrip("/") + suffix + mark + query
+def _checkpoint(given: Given) -> Any:
+    """A fit that is stopped keeps its work beside the model, even if nobody asked for a checkpoint."""
+    model = Place.of(given["out"])
+    if "checkpoint" in given:
+        outer, inner = sorted(f"{place.url}/" for place in (model, Place.of(given["checkpoint"])))
+        if inner.startswith(outer):
+            raise InputError(
+                f"The model and the checkpoint would share {model}. Give each a folder of its own."
+            )
+        return given["checkpoint"]
 
-
-def _check_apart(model: Place, checkpoint: Place) -> None:
-    outer, inner = sorted(f"{place.url}/" for place in (model, checkpoint))
-    if inner.startswith(outer):
-        raise InputError(f"The model and the checkpoint would share {model}. Give each a folder of its own.")
+    if model.local or re.fullmatch(
+        r"[\w+.-]+://[^/?]+/(?!.*::)[^?]+", model.url
+    ):  # not a bucket, nor a chain
+        with suppress(InputError):
+            check_output(model.url + _SUFFIX, True, "checkpoint", given.get("storage_options"))
+            return model.url + _SUFFIX
+    if "time_limit" in given:
+        raise InputError(
+            f"--time-limit needs a checkpoint, and none can be kept beside {model}. Give --checkpoint."
+        )
+    log.info("No checkpoint can be kept beside %s, so a stop would lose the work. See --checkpoint.", model)
+    return None
 
 
 def _init(given: Given) -> Any:

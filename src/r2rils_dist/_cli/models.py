@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from typing import Any
 
 from .._model import Model, load_model
 from .._model.output import Output
@@ -32,7 +33,8 @@ def predict(given: Given) -> Result:
 
 def recommend(given: Given) -> Result:
     target, model = table_target(given), _model(given)
-    options = given.pick(MEMORY, OVERWRITE, STORAGE_OPTIONS) | {
+    options: dict[str, Any] = {
+        **given.pick(MEMORY, OVERWRITE, STORAGE_OPTIONS),
         "rows": listed_ids(given.get("rows")),
         "k": given.get("top", _TOP),
         "candidates": listed_ids(given.get("candidates")),
