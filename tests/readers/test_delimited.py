@@ -39,6 +39,8 @@ ORDINARY = {
     "pandas default names": "0,1,2\n" + BODY,
     "r write.table": '"a" "b" "c"\n' + "".join(f'"{k}" {r} {c} {v}\n' for k, (r, c, v) in enumerate(ENTRIES)),
     "savetxt": "# item user rating\n" + lines("{1:.18e} {0:.18e} {2:.18e}"),
+    "header with other separators": "item user rating\n" + lines("{1},{0},{2}"),
+    "date and time between spaces": "user item rating time\n" + lines("{} {} {} 2020-01-02 03:04:05"),
     "commented header": "#item,user,rating\n" + lines("{1},{0},{2}"),
     "ids with points": HEADER + lines("{}.0,{}.00,{}"),
     "crlf": (HEADER + BODY).replace("\n", "\r\n"),
@@ -167,6 +169,7 @@ def test_no_entry_is_taken_for_a_header_a_title_or_a_comment(write, text, expect
         ("1,2,five\n" + BODY, "line 1.*'five'"),
         ("u1,i1,five\nu2,i1,4\nu2,i2,4\n", "line 1.*'five'"),
         ("ann,alien,five\nbob,alien,4\nbob,up,4\n", "line 1.*'five'"),
+        (HEADER + "1,2,4,5\n2,3,3,5\n3,3,1,0\n", "line 2.*4 fields"),
         ("1;2;3\n" + BODY, "line 1.*1 field"),
         ("zed,heat\nbob,alien,4\nbob,up,4\n", "line 1.*2 fields"),
         ("30 40 120\n" + lines("{} {} {}") * 2, "size of the matrix.*--header"),
@@ -205,7 +208,13 @@ def test_columns_that_do_not_exist_are_refused(write, columns, message):
         (BODY + "Total,110,13.25\n", {}, "line 7: 'Total' is read as a row id"),
         (lines("{},{},{},964982703"), {"columns": (1, 2, 3)}, "look like timestamps"),
         ("0,1,2\n0,2,3\n1,1,5\n", {}, "for an entry.*--header"),
-        ("who,what\n1,2\n1,3\n", {"pairs": True}, "for a header.*--no-header"),
+        (
+            "who\twhat\tstars\n1\t5\t6\t1\n2\t5\t7\t2\n3\t6\t7\t30\n",
+            {"columns": "who,what,stars"},
+            "one name short",
+        ),
+        ("who,what\n" + "ann,up\n" * 4, {"pairs": True}, "for an entry.*--header"),
+        ("who,what\nu1,i2\nu1,i3\n", {"pairs": True}, "for a header.*--no-header"),
     ],
 )
 def test_a_slight_doubt_is_a_warning(write, text, options, message):

@@ -96,7 +96,7 @@ class Cells:
         numbers, bad = numbers_of(values, np.arange(len(values)), self._notation, faults)
         bad_cells = faults.settle()
         absent = np.isnan(numbers) | bad if bad_cells else np.isnan(numbers)
-        left_out = np.count_nonzero(absent)
+        left_out = int(np.count_nonzero(absent))
         kept = np.flatnonzero(~absent) if left_out else slice(None)
         rows, cols = (pa.array(positions.astype(np.int64, copy=False)) for positions in place(kept))
         return Batch(rows, cols, NO_VALUES if self._pairs else numbers[kept], left_out - bad_cells, bad_cells)

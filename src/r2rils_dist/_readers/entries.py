@@ -62,10 +62,10 @@ def checked_batch(
     except BadId as error:
         raise faults.error(lines[error.position], f"an id {error.problem}") from None
     if numbers is not None and len(rows) and (last := rows[-1].as_py()) in TOTALS:
-        warn(
-            f"{faults.locate(lines[-1])}: {shown(last)} is read as a row id. If it marks a sum, remove the line."
-        )
-    return Batch(rows, cols, NO_VALUES if numbers is None else numbers, np.count_nonzero(absent), bad_lines)
+        warn(f"{faults.locate(lines[-1])}: {shown(last)} is read as a row id. Remove it if it is a sum.")
+    return Batch(
+        rows, cols, NO_VALUES if numbers is None else numbers, int(np.count_nonzero(absent)), bad_lines
+    )
 
 
 def _blanks(ids: pa.Array) -> Any:

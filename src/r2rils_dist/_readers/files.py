@@ -132,7 +132,7 @@ def _data_paths(paths: Iterable[str], root: str = "") -> list[str]:
 
 def _file(system: Any, path: str, name: str, details: Mapping[str, Any], below: str = "") -> File:
     local = isinstance(system, LocalFileSystem)
-    opener = partial(io.open, path, "rb") if local else partial(system.open, path, "rb")
+    opener: Any = partial(io.open, path, "rb") if local else partial(system.open, path, "rb")
     size = os.path.getsize(path) if local else details["size"]
     portable = not ("memory" in system.protocol or hasattr(system, "fo"))  # "fo": inside an archive
     return File(name, opener, size, portable, not hasattr(system, "fo"), partition=_partition(below))

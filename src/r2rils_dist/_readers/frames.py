@@ -51,7 +51,7 @@ def plan_frame(name: str, frame: Any, options: ReadOptions, pairs: bool) -> tupl
         unnamed = not with_index and _counts_from_zero(head.columns)
         preview = preview_of(name, None if unnamed else names, columns_of(head, with_index), options)
         if roles := choose_roles(preview, options, pairs):
-            log.info("%s: %s", name, roles.describe(preview))
+            log.info("%s: %s", name, preview.describe(roles))
             return TablePlan.of(name, roles, options, pairs), with_index
     return _plan_wide(name, head, labels, replace(options, layout="wide"), pairs)
 

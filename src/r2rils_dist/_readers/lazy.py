@@ -13,9 +13,9 @@ import numpy as np
 from .._errors import InputError
 from .arrays import Cells, check_real, open_sparse
 from .frames import columns_of, plan_frame
+from .names import Roles
 from .options import ReadOptions
 from .preview import PREVIEW_LINES
-from .roles import Roles
 from .source import Batch, Source
 from .tables import TablePlan, in_use, open_columns, plan_table, preview_of
 from .wide import Wide

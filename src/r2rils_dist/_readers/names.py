@@ -1,12 +1,27 @@
-"""The column names that people use for the row id, the column id and the value."""
+"""The three roles of columns, and the names that people give them."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 ROW, COL, VALUE = range(3)
+ROLE_NAMES = ("row ids", "column ids", "values")
+
+
+class Roles(NamedTuple):
+    """The positions of the columns of triplets, from 0."""
+
+    row: int
+    col: int
+    value: int | None = None  # None where only pairs are read
+
+    @property
+    def used(self) -> list[int]:
+        return [k for k in self if k is not None]
+
 
 _ROWS = "user|customer|cust|reviewer|member|person|visitor|client|rater|viewer|reader|listener|student"
 _COLS = "item|movie|film|product|book|song|track|artist|joke|business|anime|game|app|article|recipe"
@@ -23,7 +38,7 @@ _RANKS = {
     ],
     VALUE: [
         "ratings?",
-        f"({_ROWS}|{_COLS}|star|overall|review)rating|stars|overall|values?|val",
+        f"({_ROWS}|{_COLS}|star|overall|review)rating|stars|overall|(event)?values?|val",
         "(review)?score|counts?|plays|playcount|weight|grade|prediction",
     ],
 }

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 from .._errors import InputError
 from .entries import BATCH_ENTRIES
 from .faults import reading, shown
+from .names import Roles
 from .options import ReadOptions
 from .preview import check_width, preview_lines
-from .roles import Roles
 from .siblings import Opened, Taken, roles_after
 from .source import Batch, Source
 from .streams import File
@@ -61,7 +61,7 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
     parts = [partial(_read, file, plan, in_use(plan, names), *run) for run in _runs(sizes)]
     wide = isinstance(layout, Wide)
     source = Source(file.name, parts, file.portable, entries_hint=sum(sizes) * (len(names) if wide else 1))
-    note = layout.describe(preview) if isinstance(layout, Roles) else layout.describe(True)
+    note = preview.describe(layout) if isinstance(layout, Roles) else layout.describe(True)
     return Opened(source, note, Taken(preview, layout))
 
 

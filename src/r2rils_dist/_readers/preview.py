@@ -11,19 +11,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._errors import InputError
+from .._ids import holds_any
 from .faults import shown
+from .names import ROLE_NAMES, Roles
 from .notation import Notation, matches
 
 MAX_COLUMNS = 1_000_000
 PREVIEW_LINES = 1000
-PREVIEW_CELLS = 200_000
+PREVIEW_CELLS = 50_000
+ENOUGH_LINES = 8  # with fewer, a pattern in the numbers may well be chance
 
 # A number in any notation that a reader may come to accept.
 NUMBER = r"^[+\-−]?([0-9]+([., '\xa0\x{202f}][0-9]{3})*([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
 def preview_lines(width: int) -> int:
-    return min(PREVIEW_LINES, max(4, PREVIEW_CELLS // max(width, 1)))
+    return min(PREVIEW_LINES, max(2 * ENOUGH_LINES if width < 100_000 else 4, PREVIEW_CELLS // max(width, 1)))
 
 
 def check_width(name: str, width: int) -> None:
@@ -60,6 +63,14 @@ class Preview:
     def label(self, k: int) -> str:
         return shown(self.names[k]) if self.names and self.names[k] else f"column {k + 1}"
 
+    def describe(self, roles: Roles) -> str:
+        return ", ".join(f"{ROLE_NAMES[role]} from {self.label(k)}" for role, k in enumerate(roles.used))
+
+    def listing(self) -> str:
+        cells = self.names or (self.line(0) if len(self) else [])
+        listed = ", ".join(shown(cell, 30) for cell in cells[:8]) + (", ..." if len(cells) > 8 else "")
+        return f"Its columns are {listed}." if self.names else f"It has no header, and starts with {listed}."
+
     @cached_property
     def _is_number(self) -> np.ndarray:
         return matches(self.cells, NUMBER).reshape(-1, self.width)
@@ -67,11 +78,14 @@ class Preview:
     @cached_property
     def written(self) -> np.ndarray:
         """Lines by columns, NaN for gaps and texts. Good for judging, not for reading: 1,234 is 1.234."""
-        digits = pc.if_else(self._is_number.ravel(), self.cells, "nan")
-        digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "−", "-")
-        if not matches(digits, r"^[^.]*(\.[^.]*)?$").all():
+        digits = self.cells.filter(self._is_number.ravel())
+        if holds_any(digits, b","):
+            digits = pc.replace_substring(digits, ",", ".")
+        numbers = np.full(len(self.cells), np.nan)
+        numbers[self._is_number.ravel()], unread = Notation(".").parse(digits)
+        if unread.any():  # several marks, of which the last is taken for the decimal one
             digits = pc.replace_substring_regex(digits, r"\.([0-9]{3})\.([0-9]{3}\.)*", r"\1.")
-        numbers = Notation(".").parse(digits)[0]
+            numbers[self._is_number.ravel()] = Notation(".").parse(digits)[0]
         return np.where(np.isinf(numbers), np.nan, numbers).reshape(-1, self.width)
 
     @cached_property
@@ -119,6 +133,9 @@ class Preview:
         spans = [(3e8 * unit, 2.6e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
         spans += [(19e6 * unit, 21e6 * unit) for unit in (1, 1e6)]
         return any(low <= known.min() and known.max() <= high for low, high in spans)
+
+    def whole_times(self, k: int) -> bool:
+        return self.times(k) and not self.fractional(k)
 
     def alike(self, k: int, other: int) -> bool:
         """Whether two columns of numbers cover much the same range."""

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from .._errors import InputError
 from .faults import log
-from .names import familiar, folded
+from .names import Roles, familiar, folded
 from .options import ReadOptions
 from .preview import Preview
-from .roles import Roles, choose_roles
+from .roles import choose_roles
 from .source import Source
 from .wide import Wide
 

@@ -14,10 +14,11 @@ from .._errors import InputError
 from .._ids import BadId, as_arrow
 from .entries import BATCH_ENTRIES, batch_of, is_plain_numbers, is_text, values_as_arrow
 from .faults import Faults, log
+from .names import Roles
 from .notation import Notation, trimmed
 from .options import ReadOptions
 from .preview import Preview, check_width, preview_lines
-from .roles import Roles, choose_roles
+from .roles import choose_roles
 from .source import Batch, Source
 from .wide import Wide, arrange
 
@@ -106,7 +107,7 @@ def plan_table(
 ) -> TablePlan:
     """Work out the layout, and say what was taken."""
     layout = choose_roles(preview, options, pairs) or arrange(preview, options, pairs, labels)
-    taken = layout.describe(preview) if isinstance(layout, Roles) else layout.describe(bool(preview.names))
+    taken = preview.describe(layout) if isinstance(layout, Roles) else layout.describe(bool(preview.names))
     log.info("%s: %s", preview.name, taken)
     return TablePlan.of(preview.name, layout, options, pairs)
 

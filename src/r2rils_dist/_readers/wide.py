@@ -17,8 +17,7 @@ from .faults import Faults, option, shown, warn
 from .names import names_an_index, names_labels
 from .notation import Notation
 from .options import ReadOptions
-from .preview import Preview
-from .roles import ENOUGH_LINES
+from .preview import ENOUGH_LINES, Preview
 from .source import Batch
 
 _FIRST_COLUMN = {
@@ -52,7 +51,7 @@ class Wide:
         width = len(self.col_ids)
         numbers, bad = numbers_of(cells, np.repeat(lines, width), notation, faults)
         numbers = numbers.reshape(-1, width)
-        sound = ~np.broadcast_to(bad, numbers.size).reshape(-1, width).any(axis=1)
+        sound: Any = ~np.broadcast_to(bad, numbers.size).reshape(-1, width).any(axis=1)
         i, j = np.nonzero(~np.isnan(numbers) & sound[:, None])
         batch = checked_batch(row_ids.take(i), self.col_ids.take(j), numbers[i, j], False, lines[i], faults)
         values = NO_VALUES if self.pairs else batch.values
@@ -71,9 +70,9 @@ def has_numbers_for_header(preview: Preview) -> bool:
     verdict = _are_labels(preview, preview.written[0, start:], preview.numbers[1:, start:])
     if corner_is_empty:  # or the first value is missing
         below = _are_labels(preview, preview.written[1:, 0], preview.numbers[1:, 1:].T)
-        if False not in (below, verdict):
+        if False not in (below, verdict) and (below or verdict or len(preview) > ENOUGH_LINES):
             return True
-        verdict = None if below or verdict else False
+        verdict = None if below or verdict or below is verdict is None else False
     if verdict is None:
         raise InputError(
             f"{preview.name}: the first line of the table may hold column ids or values. "
@@ -120,11 +119,10 @@ def first_column_of(preview: Preview) -> str:
     if corner is not None and not _is_digits(corner) and all(map(_is_digits, (preview.names or ())[1:])):
         return "labels"
     verdict = _are_labels(preview, first, rest.T)
-    if verdict is False and len(preview.known(0)) >= ENOUGH_LINES and not preview.fractional(0):
-        # Whole numbers far outside the other values may be labels with a repeat, or a count.
-        if np.median(preview.known(0)) > 2 * np.abs(np.nan_to_num(rest)).max():
-            verdict = None
-    if verdict is None:
+    # Whole numbers far outside the other values may be labels with a repeat, or a count.
+    whole = len(preview.known(0)) >= ENOUGH_LINES and not preview.fractional(0)
+    outlying = whole and np.median(preview.known(0)) > 2 * np.abs(np.nan_to_num(rest)).max()
+    if verdict is None or (outlying and not verdict):
         raise InputError(
             f"{preview.name}: the first column may hold row ids or values. Say which with "
             f"{option('first_column', 'labels')}, --first-column values or --first-column skip."
@@ -167,7 +165,8 @@ def _are_labels(preview: Preview, line: np.ndarray, others: np.ndarray) -> bool 
     reach = known.max() - known.min()
     in_range = ((known.min() - reach <= line) & (line <= known.max() + reach)).all()
     if len(line) < ENOUGH_LINES:
-        usual = len(line) < 3 or (steps < 0).any() or (known % 1 == 0).mean() > 0.5
+        like_the_others = (steps < 0).any() or (known % 1 == 0).mean() > 0.5
+        usual = len(line) < 3 or (like_the_others and len(known) > others.size / 3)
     else:
         usual = any(map(_could_be_ids, others[:100]))
     return False if in_range and usual else None

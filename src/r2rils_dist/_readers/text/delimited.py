@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..entries import batch_of
+from ..names import Roles
 from ..options import ReadOptions
 from ..preview import Preview
-from ..roles import Roles
 from ..siblings import Opened, Taken, roles_after
 from ..source import Batch, Source
 from ..wide import Wide, arrange, has_numbers_for_header
@@ -47,7 +47,7 @@ def open_delimited(
     )
     if isinstance(layout, Roles):
         parts = [partial(_read_triplets, scanner, part) for part in span.cut()]
-        taken = layout.describe(preview)
+        taken = preview.describe(layout)
     else:
         spans = span.cut() if layout.first_column == "labels" else [span]
         parts = [partial(_WideReader(scanner, layout).read, part) for part in spans]

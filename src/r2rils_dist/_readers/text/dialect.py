@@ -11,7 +11,7 @@ from ..._errors import InputError
 from ..names import familiar
 from ..notation import matches
 from ..options import WHITESPACE
-from ..preview import NUMBER, PREVIEW_LINES
+from ..preview import ENOUGH_LINES, NUMBER, PREVIEW_LINES
 from ..streams import MAX_LINE_BYTES
 from .fields import Fields, split
 from .lines import Chunk, Span, with_line_feeds
@@ -31,7 +31,7 @@ def read_head(span: Span) -> Chunk:
         pieces.append(with_line_feeds(chunk.data))
         size, lines = size + len(chunk.data), lines + chunk.lines
         contents += len(_CONTENT.findall(pieces[-1]))
-        long_enough = contents >= PREVIEW_LINES or (size > 1 << 19 and contents >= 5)
+        long_enough = contents >= PREVIEW_LINES or (size > 1 << 19 and contents > 2 * ENOUGH_LINES)
         if long_enough or size > MAX_LINE_BYTES or lines > _MAX_BLANK_LINES:
             if not contents:
                 raise InputError(

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..faults import option, shown, warn
-from ..names import familiar, folded, names_labels
+from ..names import familiar, folded, names_a_time, names_labels
 from ..notation import Notation, matches
 from ..options import WHITESPACE, ReadOptions
 from ..preview import NUMBER, Preview, check_width, preview_lines
@@ -43,10 +43,9 @@ def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) ->
     if header is None and options.header is not False and (options.header or finder.is_header(start)):
         header = start
     if header is not None:
-        names = _unmarked(contents.record(header), contents.marked()[header])
-        return finder.top(header + 1, names)
+        return finder.top(header + 1, _unmarked(contents.record(header), contents.marked()[header]))
     top = finder.top(finder.first_bad_line(start), None)
-    names = None if options.header is False else _commented_header(fields, top, delimiter, options)
+    names = None if options.header is False else _names_above(fields, top, delimiter, options)
     return top._replace(preview=replace(top.preview, names=names))
 
 
@@ -62,9 +61,9 @@ def _telling(names: list[str], options: ReadOptions) -> bool:
     return len(familiar(names)) >= 2 and not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3])
 
 
-def _commented_header(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
-    """Names in a comment above the table, as ``numpy.savetxt`` writes them."""
-    comments = fields[fields.marked() & (fields.lines <= top.preamble)]
+def _names_above(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
+    """Names in a comment above the table, as ``numpy.savetxt`` writes them, or with another delimiter."""
+    comments = fields[fields.lines <= top.preamble]
     for i in reversed(range(max(0, len(comments) - _MAX_TITLE_LINES), len(comments))):
         names = _unmarked(comments.record(i))
         names = names[1:] if delimiter == WHITESPACE and not names[0] else names
@@ -158,7 +157,7 @@ class _Finder:
             below.numeric[-width:] if width < self.count and below.numeric[-1] else below.numeric[:width]
         )
         if width == self.count and any(
-            _is_like(cells[k], below.column(k)) for k in np.flatnonzero(texts[:2])
+            _is_like(cells[k], below.column(k)) for k in np.flatnonzero(texts[:2]).tolist()
         ):
             return False
         if cells in (["0", "1", "2"], ["0", "1"], ["0", "1", "2", "3"]) and self.options.layout != "wide":
@@ -169,14 +168,25 @@ class _Finder:
                 corner = below.distinct(0) and not (below.fractional(0) or (line.written % 1).any())
             distinct = len(set(cells)) == width and bool((texts | numbers)[1:-1].all())
             return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
-        if not (texts & numeric).any() or not (names_labels(cells[0]) or (texts | ~numeric)[1:].all()):
-            return False
         if self.count == 2 and self.options.layout != "wide":
-            warn(
-                f"{self.name}: took its first line, {shown(' '.join(cells))}, for a header. "
-                f"Say whether it is one with {option('header')} or --no-header."
-            )
-        return True
+            return self._header_of_pairs(below, cells)
+        return bool((texts & numeric).any() and (names_labels(cells[0]) or (texts | ~numeric)[1:].all()))
+
+    def _header_of_pairs(self, below: Preview, cells: list[str]) -> bool:
+        """With no values to go by, names and unusual ids cannot be told apart for certain."""
+        columns = [below.column(k) for k in range(len(cells))]
+        header = not re.search(r"\d", "".join(cells)) and any(
+            matches(column, r"\d").all() for column in columns
+        )
+        if header or all(len(pc.unique(column)) <= len(column) / 2 for column in columns):
+            self._warn_of_guess(cells, header)
+        return header
+
+    def _warn_of_guess(self, cells: list[str], header: bool) -> None:
+        warn(
+            f"{self.name}: took its first line, {shown(self.delimiter.join(cells))}, for "
+            f"{'a header' if header else 'an entry'}. Say which it is with {option('header')} or --no-header."
+        )
 
     def _numbered_header(self, below: Preview, cells: list[str]) -> bool:
         """pandas names unnamed columns 0, 1, 2, which is also a fine first entry."""
@@ -187,10 +197,7 @@ class _Finder:
             )
             if pointed or not below.numeric[:2].all() or (len(cells) == 4 and below.times(3)):
                 return True
-            warn(
-                f"{self.name}: took its first line, {','.join(cells)}, for an entry. pandas writes such a "
-                f"header for unnamed columns. Say which it is with {option('header')} or --no-header."
-            )
+            self._warn_of_guess(cells, header=False)
         return False
 
     def _preview(self, start: int, width: int, names: list[str] | None) -> tuple[Preview, np.ndarray]:
@@ -216,11 +223,25 @@ class _Finder:
             preamble = int(contents.lines[start - 1]) + sum(name.count("\n") for name in names)
             while len(names) > 1 and not names[-1] and (len(names) > width or len(filled) == 0):
                 names = names[:-1]
-            if len(names) == width - 1 and self._has_row_names(contents[start:][alike]):
-                names = ["", *names]
+            if len(names) == width - 1:
+                names = self._with_absent_name(names, contents[start:][alike])
             width = len(names)
         preview, lines = self._preview(start, width, names)
         return Top(preview, preamble, lines)
+
+    def _with_absent_name(self, names: list[str], body: Fields) -> list[str]:
+        """A header that is one name short. Unless that is explained, the lines below it are bad lines."""
+        if (
+            self.delimiter == WHITESPACE
+            and names_a_time(names[-1])
+            and matches(body.column(len(names)), ":").all()
+        ):
+            return [*names, "time"]  # after the date
+        if not self._has_row_names(body):
+            return names
+        if not (body.quoted[body.starts].all() or self.options.layout == "wide"):
+            warn(f"{self.name}: the header is one name short, so the first column is taken for line numbers.")
+        return ["", *names]
 
     def _has_row_names(self, body: Fields) -> bool:
         """R's write.table gives its row names no name in the header."""
@@ -228,7 +249,11 @@ class _Finder:
         if len(body) == 0 or len(pc.unique(first)) < len(first):
             return False
         quoted = body.quoted[body.starts].all() and not body.quoted[body.starts + self.count - 1].any()
-        numbered = len(body) >= 3 and first.equals(pa.array(map(str, range(1, len(body) + 1)), pa.string()))
+        numbered = (
+            self.delimiter != ","
+            and len(body) >= 3
+            and first.equals(pa.array(map(str, range(1, len(body) + 1)), pa.string()))
+        )
         return bool(quoted or numbered or self.options.layout == "wide")
 
 

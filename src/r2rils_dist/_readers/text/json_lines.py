@@ -16,10 +16,10 @@ import pyarrow.json
 from ..._errors import InputError
 from ..entries import batch_of
 from ..faults import Faults, shown
+from ..names import Roles
 from ..notation import Notation
 from ..options import ReadOptions
 from ..preview import PREVIEW_LINES, check_width
-from ..roles import Roles
 from ..siblings import Opened, Taken, roles_after
 from ..source import Batch, Source
 from ..tables import preview_of
@@ -72,7 +72,7 @@ def open_json_lines(
     ]
     reader = _Reader(used, kinds, Notation.of(options), options.skip_bad_lines, pairs)
     source = Source(name, [partial(reader.read, part) for part in span.cut(quotes=False)], span.file.portable)
-    return Opened(source, f"{roles.describe(preview)} (JSON Lines)", Taken(preview, roles))
+    return Opened(source, f"{preview.describe(roles)} (JSON Lines)", Taken(preview, roles))
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ def _read(scanner: Scanner, span: Span, declared: _Declared) -> Iterator[Batch]:
         sound = (rows > 0) & (cols > 0) & ~np.asarray(bad)
         keep = sound & (~np.isnan(numbers) | (scanner.pairs and not declared.dense))
         batch = _mirrored(rows[keep], cols[keep], numbers[keep], declared.mirror_sign, scanner.pairs)
-        yield batch._replace(missing=np.count_nonzero(sound & ~keep), bad_lines=faults.settle())
+        yield batch._replace(missing=int((sound & ~keep).sum()), bad_lines=faults.settle())
     if seen < declared.count:
         raise InputError(
             f"{span.file.name} ends after {seen:,} of its {declared.count:,} entries. Copy or write it again."
