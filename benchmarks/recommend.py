@@ -7,25 +7,19 @@ a process of its own, so the peak memory is that of loading the model and writin
 bare product is timed with the fastest of several block shapes, and throws its scores away.
 """
 
-import argparse
-import json
 import multiprocessing
-import resource
-import sys
+import os
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+
+from benchmarks.harness import MIB, parser_for, peak_memory, timed, write_table
 
 FULL = {"shape": (480_189, 17_770), "entries": 100_000_000}
 TINY = {"shape": (600, 200), "entries": 20_000}
 RANK, TOP = 15, 10
 BLOCKS = [(32, 512), (64, 256), (128, 256), (128, 512), (256, 1024), (1024, 128), (256, None), (1024, None)]
-SUMMARY = (
-    "Top {top} of {shape[0]:,} x {shape[1]:,} on {threads} threads: {seconds:.2f} s, {peak_mib:.0f} MiB. "
-    "Bare product in blocks of {product_block}: {product_seconds:.2f} s. Ratio {ratio:.2f}."
-)
 
 
 def build(folder, size):
@@ -38,43 +32,39 @@ def build(folder, size):
     return folder / "model"
 
 
-def recommend(path, out, threads, repeats):
-    import dask
+def recommend(path, out, threads):
+    with peak_memory(os.getpid()) as peaks:
+        import dask
 
-    import r2rils_dist as rd
+        import r2rils_dist as rd
 
-    dask.config.set(num_workers=threads)
-    model = rd.load_model(path)
-    model.recommend(model.row_biases.index[0])  # loads the compiled kernel
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        written = model.write_recommendations(out, k=TOP, memory="1GiB", overwrite=True)
-        seconds.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"shape": model.shape, "records": written.count, "seconds": min(seconds), "peak_mib": peak / 2**20}
+        dask.config.set(num_workers=threads)
+        model = rd.load_model(path)
+        model.recommend(model.row_biases.index[0])  # loads the compiled kernel
+        seconds, written = timed(model.write_recommendations, out, k=TOP, memory="1GiB", overwrite=True)
+    return seconds, peaks[os.getpid()] / MIB, written.count
 
 
 def product_seconds(P, Q, block, threads):
     import numpy as np
 
+    from r2rils_dist._kernels import layout
+
     height, width = block[0], block[1] or len(Q)
     tiles = [np.ascontiguousarray(Q[j : j + width].T) for j in range(0, len(Q), width)]
 
     def multiply(rows):
-        scores = np.empty(height * width, P.dtype)
+        scores = layout.empty((height * width,), P.dtype)  # aligned, as ours is
         for i in range(0, len(rows), height):
             some = rows[i : i + height]
             for tile in tiles:
                 np.matmul(some, tile, out=scores[: len(some) * tile.shape[1]].reshape(len(some), -1))
 
-    began = time.perf_counter()
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(multiply, np.array_split(P, threads)))
-    return time.perf_counter() - began
+        return timed(lambda: list(pool.map(multiply, np.array_split(P, threads))))[0]
 
 
-def bare_product(path, threads, repeats):
+def bare_product(path, threads):
     from threadpoolctl import threadpool_limits
 
     import r2rils_dist as rd
@@ -84,8 +74,7 @@ def bare_product(path, threads, repeats):
     with threadpool_limits(1):
         probes = {block: product_seconds(P[: len(P) // 16], Q, block, threads) for block in BLOCKS}
         best = min(probes, key=probes.get)
-        seconds = min(product_seconds(P, Q, best, threads) for _ in range(repeats))
-    return {"product_seconds": seconds, "product_block": best}
+        return product_seconds(P, Q, best, threads), best
 
 
 def apart(function, *args):
@@ -94,23 +83,31 @@ def apart(function, *args):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("--model", type=Path, help="a saved model to use")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="the fastest of so many runs counts")
-    parser.add_argument("--tiny", action="store_true")
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     args = parser.parse_args(argv)
 
     args.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=args.out) as scratch:
         model = args.model or apart(build, Path(scratch), TINY if args.tiny else FULL)
-        result = apart(recommend, model, Path(scratch, "top.parquet"), args.threads, args.repeats)
-        result |= apart(bare_product, model, args.threads, args.repeats)
-    result |= {"threads": args.threads, "ratio": result["seconds"] / result["product_seconds"]}
-    (args.out / "recommend.json").write_text(json.dumps(result, indent=2) + "\n")
-    print(SUMMARY.format(top=TOP, **result))
-    return result
+        ours, bare = [], []
+        for _ in range(args.repeats):  # in turn, so that a slow spell of the machine hits both
+            ours.append(apart(recommend, model, Path(scratch, "top.parquet"), args.threads))
+            bare.append(apart(bare_product, model, args.threads))
+    seconds, peaks, records = zip(*ours, strict=True)
+    product, block = min(bare, key=lambda run: run[0])
+    row = {
+        "records": records[0],
+        "threads": args.threads,
+        "seconds": min(seconds),
+        "peak MiB": round(max(peaks)),
+        "bare product, seconds": product,
+        "its block": f"{block[0]} x {block[1] or 'all'}",
+        "ratio": min(seconds) / product,
+    }
+    return write_table(args.out, "recommend", [row])
 
 
 if __name__ == "__main__":

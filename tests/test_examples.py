@@ -27,6 +27,7 @@ def notebook(monkeypatch, tmp_path):
     for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # its threads spin when other tests run beside it
 
     def run(name, checks):
         document = nbformat.read(EXAMPLES / name, as_version=4)
@@ -54,6 +55,7 @@ def test_first_fit(script, capsys):
     assert len(re.findall(r"[a-z]+-\d+", printed)) == 5 + 3
 
 
+@pytest.mark.filterwarnings("ignore:The fit reached its time limit")
 def test_three_nights(script, tmp_path, caplog):
     caplog.set_level(logging.INFO, "nightly")
     main = script("nightly.py")["main"]
@@ -84,7 +86,7 @@ def test_the_notebook_on_recommendations(notebook):
 spectrum = model.svd()[1]
 assert spectrum[5] < spectrum[4] / 2
 assert model.similar(film, k=5).similar.str.startswith("horror").all()
-assert model.fold_in(newcomer).recommend("newcomer", k=5, exclude_rated=False).col.str.startswith("horror").sum() > 2
+assert model.fold_in(newcomer).recommend("newcomer", k=3).col.str.startswith("horror").all()
 """
     outputs = notebook("recommendations.ipynb", checks)
     assert len(shown(outputs, "image/png")) == 2

@@ -31,7 +31,7 @@ class _Completion(BaseEstimator):
         max_iter: int = 300,
         tol: float | str = "auto",
         clip: bool = True,
-        memory: float | str | None = None,
+        memory: int | str | None = None,
         random_state: Any = 0,
     ) -> None:
         self.rank = rank
@@ -54,7 +54,7 @@ class _Completion(BaseEstimator):
         }
         rank: Any = self.rank
         seed = self.random_state
-        if isinstance(rank, Integral) and rank > min(store.shape):
+        if isinstance(rank, Integral) and int(rank) > min(store.shape):
             rank = min(store.shape)
             warn(
                 f"The matrix is {store.shape[0]:,} x {store.shape[1]:,}, so the rank is {rank}, "
@@ -188,7 +188,7 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, _Completion):
 
 def _floats(X: Any, **checks: Any) -> np.ndarray:
     if np.ma.isMaskedArray(X):
-        X = X.astype(X.dtype if X.dtype in _FLOATS else np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(X.dtype if X.dtype in _FLOATS else np.float64), np.nan)
     return check_array(X, dtype=_FLOATS, ensure_all_finite="allow-nan", input_name="X", **checks)
 
 

@@ -117,3 +117,14 @@ def test_what_was_rated_before_and_since_is_left_out(tmp_path):
     model.save(tmp_path / "model")
     for copy in (model, rd.load_model(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert_same(copy.recommend(k=20), expected)
+
+
+def test_a_saved_model_of_movielens(public_data, tmp_path):
+    path = public_data / "ml-latest-small" / "ratings.csv"
+    rd.complete(path, 15, ridge=1.1).save(tmp_path / "model")
+    model, ratings = rd.load_model(tmp_path / "model"), pd.read_csv(path)
+    assert model.evaluate(path).rmse == pytest.approx(model.report.train_rmse, rel=1e-5)
+    np.testing.assert_allclose(model.fold_in(path).row_factors, model.row_factors, atol=1e-4)
+    top = model.recommend()
+    assert len(top) == 610 * 10
+    assert top.merge(ratings, left_on=["row", "col"], right_on=["userId", "movieId"]).empty

@@ -96,6 +96,7 @@ def test_bad_places_are_refused(tmp_path):
         (tmp_path / "file" / "out.csv", "Cannot write"),
         ("unheard-of://ann:secret@place/out.csv", r"Cannot .*\*\*\*@place"),
         (None, "path"),
+        ("", "path"),
     ]:
         with pytest.raises(rd.InputError, match=message) as caught:
             write(target, PLAIN, overwrite=True)

@@ -151,7 +151,7 @@ def test_similar_is_the_cosine_of_the_factors(case):
     assert_same(case.model.similar(cols[0], 6, candidates=cols[:3]), expected.set_axis(names, axis=1))
     assert case.model.similar([]).empty
     with pytest.raises(rd.InputError, match="no column 'typo'"):
-        case.model.similar([cols[0], "typo"])
+        case.model.similar(iter([cols[0], "typo"]))
 
 
 def test_a_column_without_factors_is_like_no_other(case):

@@ -80,9 +80,11 @@ def test_a_large_model_can_be_saved_over_itself(tmp_path):
         bystander.recommend()
 
 
-def test_a_pickle_outlives_the_store(tmp_path):
+@pytest.mark.usefixtures("large")
+def test_a_pickle_outlives_the_store_and_does_not_name_it(tmp_path):
     case = known(40, 15, path=tmp_path / "store")
     pickled = pickle.dumps(case.model)
+    assert str(tmp_path).encode() not in pickled
     shutil.rmtree(tmp_path / "store")
     assert_recommends(pickle.loads(pickled), case)
 

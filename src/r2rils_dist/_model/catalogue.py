@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine.blas import one_blas_thread
+from .._kernels import layout
 from .kernels import GROUP, best_slots
 from .rated import Pattern
 from .rows import read_only
 
-_TILE_BYTES = 2048  # of one row's products with one tile
-_HEIGHT = 128  # rows that meet a tile together
+_TILE_BYTES = 1024  # of one row's products with one tile
+_HEIGHT = 128  # the most rows that meet a tile together
+_SMALL_PRODUCT = 10**6  # multiplications up to which OpenBLAS takes its faster small-matrix path
 _BARRED_BITS = 1 << 27  # for those rows, one bit a column; limits the height where columns number millions
 
 
@@ -25,7 +27,7 @@ class Catalogue:
         """
         self.columns = columns
         width = min(_TILE_BYTES // vectors.itemsize, GROUP * (len(columns) // GROUP + 1))
-        self._tiles = np.zeros((-(-len(columns) // width), vectors.shape[1], width), vectors.dtype)
+        self._tiles = layout.zeros((-(-len(columns) // width), vectors.shape[1], width), vectors.dtype)
         for t, tile in enumerate(self._tiles):
             chosen = columns[t * width : (t + 1) * width]
             tile[:, : len(chosen)] = vectors[chosen].T
@@ -42,10 +44,13 @@ class Catalogue:
         shape = len(R), min(k, len(self))
         scores, slots = np.full(shape, -np.inf, self._tiles.dtype), np.full(shape, -1, np.int64)
         if scores.size:
-            height = min(len(R), _HEIGHT, max(1, _BARRED_BITS // len(self)))
-            indices = barred.indices.astype(np.uint32, copy=False)  # one compiled kernel for both index types
-            arrays = R.astype(scores.dtype, copy=False), self._tiles, self._padding, self._slot_of
+            small = max(32, _SMALL_PRODUCT // self._tiles[0].size // 8 * 8)
+            height = min(len(R), _HEIGHT, small, max(1, _BARRED_BITS // len(self)))
+            products = layout.empty((height, self._tiles.shape[2]), scores.dtype)
+            R, indptr = read_only(R.astype(scores.dtype, copy=False)), read_only(barred.indptr)
+            indices = read_only(barred.indices.astype(np.uint32, copy=False))  # one kernel for both types
+            tiles, padding, slot_of = map(read_only, (self._tiles, self._padding, self._slot_of))
             with one_blas_thread():
-                best_slots(*map(read_only, (*arrays, barred.indptr, indices)), height, scores, slots)
+                best_slots(R, tiles, padding, slot_of, indptr, indices, products, scores, slots)
         found = slots >= 0
         return found.sum(axis=1), self.columns[slots[found]], scores[found]

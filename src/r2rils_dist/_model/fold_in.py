@@ -116,7 +116,7 @@ class _RowSolver:
         counts, lanes = np.diff(block.indptr), np.arange(self.width)
         G, g = np.zeros((len(counts), self.width, self.width)), np.zeros((len(counts), self.width))
         targets = block.values - self._shift[block.indices]
-        normal_equations(*map(read_only, (block.indptr, block.indices, targets, self._V)), G, g)
+        normal_equations(read_only(block.indptr), read_only(block.indices), targets, self._V, G, g)
         penalty = self._strength * np.sqrt(np.maximum(counts, 1))
         G[:, lanes, lanes] += np.where(lanes < self._rank, penalty[:, None], BIAS_PENALTY)
         if (penalty > _SINGULAR * np.trace(G[:, : self._rank, : self._rank], axis1=1, axis2=2)).all():

@@ -29,7 +29,7 @@ def singular_values(f: Factors) -> np.ndarray:
     """Those of ``P @ Q.T``, with no copy of a factor."""
 
     def triangle(F: np.ndarray) -> np.ndarray:
-        T = np.empty((0, f.rank))
+        T: Any = np.empty((0, f.rank))
         for start in range(0, len(F), 1 << 16):
             T = np.linalg.qr(np.vstack([T, F[start : start + (1 << 16)]]), mode="r")
         return T

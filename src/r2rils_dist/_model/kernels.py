@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64, uintp
+from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
@@ -33,7 +33,7 @@ def _above(typing: Any, scores: Any, offset: Any, bar: Any) -> Any:
 
 
 @kernel
-def _replace_worst(scores: np.ndarray, slots: np.ndarray, i: int, size: int, score: float, slot: int) -> None:
+def _replace_worst(scores: np.ndarray, slots: np.ndarray, i: int, size: int, score: float, slot: Any) -> None:
     """Row i is a heap of ``size`` entries with the worst on top. Of equal scores the later slot is worse."""
     at = 0
     while 2 * at + 1 < size:
@@ -56,20 +56,19 @@ def best_slots(
     slot_of: np.ndarray,
     indptr: np.ndarray,
     indices: np.ndarray,
-    height: int,
+    products: np.ndarray,
     scores: np.ndarray,
     slots: np.ndarray,
 ) -> None:
     """For each row of R, the highest products with the slots' vectors, best first.
 
-    ``tiles[t, :, s]`` is the vector of slot ``t · width + s``. ``height`` rows meet one tile at a time, so
-    the products are scanned while they are in the cache. Barred are the slots whose bit is set in
+    ``tiles[t, :, s]`` is the vector of slot ``t · width + s``. A few rows meet one tile at a time, in the
+    buffer ``products``, which stays in the cache. Barred are the slots whose bit is set in
     ``padding``, and for row i ``slot_of[indices[indptr[i]:indptr[i + 1]]]``, where -1 is no slot.
     ``scores`` and ``slots`` come filled with -inf and -1, which remain where too few slots qualify.
     """
-    width, k = tiles.shape[2], scores.shape[1]
+    (height, width), k = products.shape, scores.shape[1]
     groups = width // GROUP
-    products = np.empty((height, width), R.dtype)
     barred = np.empty((height, len(padding)), np.uint64)
     for top in range(0, len(R), height):
         rows = min(height, len(R) - top)
@@ -77,9 +76,9 @@ def best_slots(
             for word in range(len(padding)):
                 barred[i, word] = padding[word]
             for e in range(indptr[top + i], indptr[top + i + 1]):
-                slot = slot_of[indices[uintp(e)]]
+                slot = slot_of[indices[np.uintp(e)]]
                 if slot >= 0:
-                    barred[i, uintp(slot >> 6)] |= uint64(1) << uint64(slot & 63)
+                    barred[i, np.uintp(slot >> 6)] |= np.uint64(1) << np.uint64(slot & 63)
         for t in range(len(tiles)):
             np.dot(R[top : top + rows], tiles[t], products[:rows])
             for i in range(rows):
@@ -90,7 +89,7 @@ def best_slots(
                         hits &= ~barred[i, t * groups + g]
                     while hits:
                         s = g * GROUP + np.int64(trailing_zeros(hits))
-                        hits &= hits - uint64(1)
+                        hits &= hits - np.uint64(1)
                         if products[i, s] > bar:
                             _replace_worst(scores, slots, top + i, k, products[i, s], t * width + s)
                             bar = scores[top + i, 0]
@@ -106,10 +105,10 @@ def normal_equations(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, V: np.ndarray, G: np.ndarray, g: np.ndarray
 ) -> None:
     """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, where V_i is V at row i's entries."""
-    width = uintp(V.shape[1])
+    width = np.uintp(V.shape[1])
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
-            j = uintp(indices[e])
+            j = np.uintp(indices[e])
             for a in range(width):
                 v = V[j, a]
                 g[i, a] += v * values[e]
@@ -131,8 +130,8 @@ def scatter_columns(
     """Append each entry of column ``first + c`` at ``cursor[c]``; its value too, unless there is no room."""
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
-            c = uintp(np.int64(indices[uintp(e)]) - first)  # wraps around for the columns before first
-            if c < uintp(len(cursor)) and cursor[c] < len(out_rows):
+            c = np.uintp(np.int64(indices[np.uintp(e)]) - first)  # wraps around for the columns before first
+            if c < np.uintp(len(cursor)) and cursor[c] < len(out_rows):
                 out_rows[cursor[c]] = top + i
                 if len(out_values):
                     out_values[cursor[c]] = values[e]

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .catalogue import Catalogue
     from .recommend import Recommendations
 
-Memory = float | str | None
+Memory = int | str | None
 
 
 class Model:

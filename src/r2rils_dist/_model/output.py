@@ -9,6 +9,7 @@ import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -21,7 +22,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from .._errors import InputError
 from .._ids import spreadsheet_safe
-from .._urls import redact
+from .._store.folder import Options
+from .._store.place import Place
 
 Target = str | os.PathLike[str] | IO[bytes]
 
@@ -34,16 +36,16 @@ _ROW_GROUP = 1 << 18
 class Output:
     """A checked destination: made before the work, so that a bad one costs nothing."""
 
-    def __init__(self, target: Target, overwrite: bool, storage_options: dict[str, Any] | None) -> None:
+    def __init__(self, target: Target, overwrite: bool, storage_options: Options) -> None:
         self._overwrite = overwrite
         self._stream = None if isinstance(target, str | os.PathLike) else target
-        self._codec, self._suffix = None, ".csv"
+        self._codec: str | None = None
+        self._suffix = ".csv"
         if isinstance(target, str | os.PathLike):
-            self._name = redact(os.fspath(target))
-            try:
+            place = Place.of(target, storage_options)
+            self._name, self._reaching = str(place), partial(place._errors, "write")
+            with self._reaching():
                 self._fs, self._path = fsspec.url_to_fs(os.fspath(target), **(storage_options or {}))
-            except (ImportError, ValueError) as error:
-                raise InputError(f"Cannot write to {self._name}: {redact(error)}") from None
             self._choose_format(Path(self._path.lower()))
             self._check_free()
         elif isinstance(target, io.TextIOBase) or not hasattr(target, "write"):
@@ -66,9 +68,13 @@ class Output:
         return isinstance(self._fs, LocalFileSystem) and (path.is_fifo() or path.is_char_device())
 
     def _check_free(self) -> None:
-        if self._fs.isdir(self._path):
+        with self._reaching():
+            self._fs.invalidate_cache()
+            is_folder = self._fs.isdir(self._path)
+            taken = self._fs.exists(self._path) and not self._is_device()
+        if is_folder:
             raise InputError(f"{self._name} is a folder. Give the name of a file.")
-        if not self._overwrite and not self._is_device() and self._fs.exists(self._path):
+        if taken and not self._overwrite:
             raise InputError(
                 f"{self._name} exists. Choose another name, or pass overwrite=True (--overwrite)."
             )
@@ -96,13 +102,9 @@ class Output:
         elif isinstance(self._fs, LocalFileSystem):
             final = Path(self._path).resolve()
             draft = final.with_name(f".{final.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
-            try:
+            with self._reaching():
                 final.parent.mkdir(parents=True, exist_ok=True)
                 draft.touch()
-            except OSError as error:
-                raise InputError(
-                    f"Cannot write {self._name}: {error.strerror}. Choose another place."
-                ) from None
             try:
                 yield draft
                 with draft.open("rb+") as written:
@@ -117,7 +119,8 @@ class Output:
             with tempfile.TemporaryDirectory(prefix="r2rils-") as folder:
                 yield Path(folder, "draft")
                 self._check_free()
-                self._fs.put_file(os.path.join(folder, "draft"), self._path)
+                with self._reaching():
+                    self._fs.put_file(os.path.join(folder, "draft"), self._path)
 
 
 def _write_text(sink: Any, tables: Iterable[pa.Table], delimiter: str) -> None:

@@ -52,7 +52,10 @@ class Pattern(NamedTuple):
 
 class Rated(Protocol):
     counts: np.ndarray  # for each row, at least the length of its list
-    folder: str | None  # the saved model that it is read from, if any
+
+    @property
+    def folder(self) -> str | None:
+        """The saved model that it is read from, if any."""
 
     def take(self, rows: np.ndarray) -> Pattern:
         """The lists of these rows, which must be in ascending order."""
@@ -90,13 +93,14 @@ class Pieces:
 
     def detached(self) -> Pieces:
         """The same pattern; if it is small, in memory, where it outlives the files that it came from."""
-        if 4 * int(self.counts.sum()) > HELD_BYTES:
-            return self
-        return Pieces.in_memory(Pattern.stacked([load() for load in self._loaders]))
+        return self if 4 * int(self.counts.sum()) > HELD_BYTES else Pieces.in_memory(self._whole())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        pieces = self.detached()
-        return Pieces, (pieces.counts, pieces._starts, pieces._loaders, pieces.folder)
+        """A pickle must outlive a temporary store, and carry none of a remote store's credentials."""
+        return Pieces.in_memory, (self._whole(),)
+
+    def _whole(self) -> Pattern:
+        return Pattern.stacked([load() for load in self._loaders])
 
     def take(self, rows: np.ndarray) -> Pattern:
         bounds = np.searchsorted(rows, self._starts)
@@ -134,9 +138,12 @@ class Joined:
             before.resize(shape)
             self._added, earlier = self._added + before, earlier._earlier
         self._earlier: Rated = earlier
-        self.folder = earlier.folder
         self.counts = np.diff(self._added.indptr).astype(np.int64)
         self.counts[: len(earlier.counts)] += earlier.counts
+
+    @property
+    def folder(self) -> str | None:
+        return self._earlier.folder
 
     def take(self, rows: np.ndarray) -> Pattern:
         n_cols = self._added.shape[1]

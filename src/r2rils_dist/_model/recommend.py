@@ -98,8 +98,10 @@ class Recommendations:
             yield table
 
     def _tasks(self, counts: np.ndarray, height: int) -> Iterator[_Task]:
-        span = min(_SPAN_ENTRIES, max(_TASK_ENTRIES, self._spare // 32))
-        for first, last in pairwise(cuts(counts, span, 64 * height)):
+        ascending = (np.diff(self._rows) >= 0).all()
+        span = max(_TASK_ENTRIES, min(_SPAN_ENTRIES, self._spare // 32))
+        spans = cuts(counts, _TASK_ENTRIES, height) if ascending else cuts(counts, span, 64 * height)
+        for first, last in pairwise(spans):
             rows = self._rows[first:last]
             distinct, where = np.unique(rows, return_inverse=True)
             known = distinct[distinct >= 0]
@@ -121,9 +123,10 @@ class Recommendations:
 def similar(predictor: Predictor, cols: Any, k: int, candidates: Any) -> pa.Table:
     """By the cosine between the columns' factors. A column whose factors are all zero is like no other."""
     k, ids, Q = whole_number("k", k, 1), predictor.col_ids, predictor.factors.Q
-    positions = np.arange(len(ids)) if cols is None else ids.positions(cols)
+    asked = ids.array if cols is None else canonical(cols)
+    positions = ids.positions(asked)
     if (positions < 0).any():
-        unknown = listed(canonical(cols).filter(positions < 0))
+        unknown = listed(asked.filter(positions < 0))
         raise InputError(f"The model has no column {unknown}. Ask for columns of the training data.")
     norms = np.linalg.norm(Q.astype(np.float64), axis=1)
     directions = (Q / np.where(norms > 0, norms, 1)[:, None]).astype(Q.dtype)

@@ -47,7 +47,8 @@ def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
     piece = Block(indptr, np.zeros(indptr[-1], np.uint32), np.zeros(indptr[-1] if values else 0))
     cursor = indptr[:-1].copy()
     for top, load in zip(matrix.row_starts.tolist(), matrix.loaders, strict=False):
-        scatter_columns(*map(read_only, load()), top, first, cursor, piece.indices, piece.values)
+        starts, columns, numbers = map(read_only, load())
+        scatter_columns(starts, columns, numbers, top, first, cursor, piece.indices, piece.values)
     return piece
 
 
