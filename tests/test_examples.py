@@ -56,7 +56,7 @@ def test_first_fit(script, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:The fit reached its time limit")
-def test_three_nights(script, tmp_path, caplog):
+def test_three_nights(script, tmp_path, caplog, cluster):
     caplog.set_level(logging.INFO, "nightly")
     main = script("nightly.py")["main"]
     ratings = script("generated.py")["film_ratings"](500, 150, 20_000)
@@ -73,7 +73,7 @@ def test_three_nights(script, tmp_path, caplog):
     ratings[late].to_csv(tmp_path / "day2.csv", index=False)
     assert main([*argv, "--max-rmse", "0.01"]) == 1
     assert rd.load_model(work / "model").shape[0] == 495
-    assert main([*argv, "--max-rmse", "0.8"]) == 0
+    assert main([*argv, "--max-rmse", "0.8", "--scheduler", cluster.scheduler_address]) == 0
     found = pd.read_parquet(top)
     assert found.row.nunique() == 500
     assert found.merge(ratings, left_on=["row", "col"], right_on=["user", "item"]).empty

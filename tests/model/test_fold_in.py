@@ -127,4 +127,4 @@ def test_a_saved_model_of_movielens(public_data, tmp_path):
     np.testing.assert_allclose(model.fold_in(path).row_factors, model.row_factors, atol=1e-4)
     top = model.recommend()
     assert len(top) == 610 * 10
-    assert top.merge(ratings, left_on=["row", "col"], right_on=["userId", "movieId"]).empty
+    assert top.merge(ratings, left_on=["row", "col"], right_on=list(ratings.columns[:2])).empty
