@@ -25,14 +25,13 @@ from .spill import Parcel, Spill
 from .tally import Census, Coded, Tally, encode
 
 RUN_ENTRIES = 2**22
-BYTES_AN_ENTRY = 64  # in a task of either stage, at its peak
-READER_BYTES = 48 * MIB
+BYTES_AN_ENTRY = 128  # in a task of either stage at its peak, which is while it hashes ids
+READER_BYTES = 64 * MIB
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
 
 class Run(NamedTuple):
-    parcel: Parcel  # codes, counts and meaning of the rows; the same of the columns; the values
-    first_ids: tuple[int | None, int | None]  # where the meaning is a range
+    parcel: Parcel  # the rows' codes and their meaning; the same of the columns; the values
     dtype: np.dtype
     length: int
 
@@ -74,6 +73,7 @@ def read_runs(source: Source, spill: Spill, resources: Resources) -> Reading:
         resources.require(
             4 * (reading.rows.nbytes + reading.cols.nbytes), f"Holding the ids of {source.name}"
         )
+    pa.default_memory_pool().release_unused()  # the later stages allocate through NumPy
     return reading
 
 
@@ -104,47 +104,47 @@ def _read(
             values = np.concatenate([narrowed(batch.values) for batch in batches])
             batches.clear()
             parcel = spill.put([*_packed(rows), *_packed(cols), values])
-            run = Run(parcel, (_first_id(rows), _first_id(cols)), values.dtype, len(values))
-            reading.add([run], rows.tally(), cols.tally())
+            run = Run(parcel, values.dtype, len(values))
+            reading.add([run], rows.tally, cols.tally)
             del rows, cols, values
     return reading.runs, reading.rows.total(), reading.cols.total(), reading.missing, reading.bad_lines
 
 
-def _first_id(coded: Coded) -> int | None:
-    return coded.meaning if isinstance(coded.meaning, int) else None
-
-
 def _packed(coded: Coded) -> list[np.ndarray]:
-    stream = pa.BufferOutputStream()
-    if not isinstance(coded.meaning, int):
-        table = pa.table({"id": coded.meaning})
-        with pa.ipc.new_stream(stream, table.schema) as writer:
-            writer.write_table(table)
-    return [coded.codes, coded.counts, np.frombuffer(stream.getvalue(), np.uint8)]
+    """The codes, and a table of the codes that occur with their ids and counts."""
+    table = pa.table({"code": coded.used, "id": coded.tally.ids, "count": coded.tally.counts})
+    stream = pa.MockOutputStream()
+    _write_table(table, stream)  # to learn the size: a buffer that grows would take up to twice the memory
+    data = np.empty(stream.size(), np.uint8)
+    _write_table(table, pa.FixedSizeBufferWriter(pa.py_buffer(data)))
+    return [coded.codes, data]
+
+
+def _write_table(table: pa.Table, stream: pa.NativeFile) -> None:
+    with pa.ipc.new_stream(stream, table.schema) as writer:
+        writer.write_table(table)
 
 
 class _Side(NamedTuple):
     """A run's rows or columns, once positions exist."""
 
     codes: np.ndarray
-    n_codes: int
-    used: np.ndarray  # the codes that occur
+    used: np.ndarray  # the codes that occur, ascending
     counts: np.ndarray  # of these
     positions: np.ndarray  # of these
 
     def table(self, *columns: np.ndarray) -> np.ndarray:
         """Facts about the codes that occur, laid out for look-up by code."""
-        by_code = np.zeros((self.n_codes, len(columns)), np.uint32)
+        by_code = np.zeros((int(self.used[-1]) + 1, len(columns)), np.uint32)
         for k, column in enumerate(columns):
             by_code[self.used, k] = column
         return by_code
 
 
 def _unpacked(run: Run, side: int, ids: Ids) -> _Side:
-    codes, counts, stream = (run.parcel.piece(3 * side + k)() for k in range(3))
-    used, first = np.flatnonzero(counts != 0), run.first_ids[side]
-    meaning = pa.ipc.open_stream(pa.py_buffer(stream)).read_all()["id"] if first is None else used + first
-    return _Side(codes, len(counts), used, counts[used], ids.positions(meaning))
+    codes, data = (run.parcel.piece(2 * side + k)() for k in range(2))
+    table = pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+    return _Side(codes, table["code"].to_numpy(), table["count"].to_numpy(), ids.positions(table["id"]))
 
 
 def partition_runs(
@@ -166,7 +166,7 @@ def _partition(
     run: Run, row_ids: Ids, col_ids: Ids, transposed: bool, dtype: np.dtype, starts: np.ndarray, spill: Spill
 ) -> Parcel:
     rows, cols = _unpacked(run, int(transposed), row_ids), _unpacked(run, int(not transposed), col_ids)
-    values = run.parcel.piece(6)().astype(dtype, copy=False)
+    values = run.parcel.piece(4)().astype(dtype, copy=False)
     blocks = np.searchsorted(starts[1:], rows.positions, side="right")
     bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
     tables = rows.table(rows.positions, blocks), cols.table(cols.positions)

@@ -28,15 +28,8 @@ class Coded(NamedTuple):
     """A column of ids as small integers."""
 
     codes: np.ndarray  # uint32
-    counts: np.ndarray  # uint32, for each code; a range has codes that do not occur
-    meaning: pa.Array | int  # the id of each code, or the first id of a range
-
-    def tally(self, counts: np.ndarray | None = None) -> Tally:
-        counts = self.counts if counts is None else counts
-        if not isinstance(self.meaning, int):
-            return Tally(self.meaning, counts)
-        present = np.flatnonzero(counts != 0)
-        return Tally(pa.array(present + self.meaning), counts[present])
+    used: np.ndarray  # the codes that occur, ascending
+    tally: Tally  # their ids and counts
 
 
 def encode(chunks: Sequence[pa.Array]) -> Coded:
@@ -47,14 +40,16 @@ def encode(chunks: Sequence[pa.Array]) -> Coded:
         numbers = [chunk.to_numpy() for chunk in chunks]
         size, low = sum(map(len, numbers)), min(int(part.min()) for part in numbers)
         span = max(int(part.max()) for part in numbers) - low + 1
-        if span <= 2 * size + _SMALL_SPAN:
+        if span <= 6 * size + _SMALL_SPAN:
             codes, counts = np.empty(size, np.uint32), np.zeros(span, np.uint32)
             for part, start in zip(numbers, np.cumsum([0, *map(len, numbers)]), strict=False):
                 kernels.tally_span(part, low, codes[start:], counts)
-            return Coded(codes, counts, low)
+            used = np.flatnonzero(counts != 0)
+            return Coded(codes, used.astype(np.uint32), Tally(pa.array(used + low), counts[used]))
     encoded = pa.chunked_array(chunks).dictionary_encode().chunks
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded]).view(np.uint32)
-    return Coded(codes, np.bincount(codes).astype(np.uint32), encoded[-1].dictionary)
+    tally = Tally(encoded[-1].dictionary, np.bincount(codes).astype(np.uint32))
+    return Coded(codes, np.arange(len(tally.ids), dtype=np.uint32), tally)
 
 
 class Census:
@@ -77,7 +72,7 @@ class Census:
         if len(self._tallies) > 1:
             coded = encode([tally.ids for tally in self._tallies])
             sums = np.bincount(coded.codes, np.concatenate([tally.counts for tally in self._tallies]))
-            self._tallies = [coded.tally(sums.astype(np.int64))]
+            self._tallies = [Tally(coded.tally.ids, sums[coded.used].astype(np.int64))]
         self.nbytes = self._tallies[0].nbytes
         return self._tallies[0]
 
