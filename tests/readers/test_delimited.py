@@ -2,6 +2,7 @@
 
 import logging
 
+import pandas as pd
 import pytest
 
 from r2rils_dist import DataWarning, InputError
@@ -170,6 +171,8 @@ def test_no_entry_is_taken_for_a_header_a_title_or_a_comment(write, text, expect
         ("u1,i1,five\nu2,i1,4\nu2,i2,4\n", "line 1.*'five'"),
         ("ann,alien,five\nbob,alien,4\nbob,up,4\n", "line 1.*'five'"),
         (HEADER + "1,2,4,5\n2,3,3,5\n3,3,1,0\n", "line 2.*4 fields"),
+        ("zed,heat,?\nbob,alien,4\nbob,up,4\n", "line 1.*'[?]'"),
+        ("A1XK9Q2ZP,heat,five\nAB77RT0LM,alien,4\n", "line 1.*'five'"),
         ("1;2;3\n" + BODY, "line 1.*1 field"),
         ("zed,heat\nbob,alien,4\nbob,up,4\n", "line 1.*2 fields"),
         ("30 40 120\n" + lines("{} {} {}") * 2, "size of the matrix.*--header"),
@@ -241,7 +244,5 @@ def test_a_bad_pair_is_never_skipped(write):
 
 
 def test_movielens(public_data):
-    import pandas as pd
-
     path = public_data / "ml-latest-small" / "ratings.csv"
     assert read(path) == list(pd.read_csv(path).iloc[:, :3].itertuples(index=False, name=None))

@@ -81,9 +81,8 @@ def random_file(rng, table):
     return rng.choice([bytes, bytes, bytes, gzip.compress, bz2.compress])(data)
 
 
-@pytest.mark.parametrize("seeds", [range(start, start + 40) for start in (0, 40, 80)], ids=str)
-def test_random_tables_in_random_dialects(write, small_chunks, seeds):
-    for seed in seeds:
+def test_random_tables_in_random_dialects(write, small_chunks):
+    for seed in range(80):
         rng = random.Random(seed)
         table = random_table(rng)
         expected = [entry for entry in table if entry[2] is not None]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from r2rils_dist import DataWarning, InputError
+from r2rils_dist._readers import ReadOptions, open_source
 from tests.readers.helpers import cells_of, read, read_all
 
 
@@ -90,8 +91,6 @@ def test_jester(public_data):
     path = public_data / "jester-data-1.zip"
     with zipfile.ZipFile(path) as archive:
         matrix = pd.read_csv(archive.open(archive.namelist()[0]), header=None).to_numpy()[:, 1:]
-    from r2rils_dist._readers import ReadOptions, open_source
-
     batches = list(open_source(path, ReadOptions(missing=99)).batches())
     found = [np.concatenate([batch[k] for batch in batches]) for k in range(3)]
     np.testing.assert_array_equal(found, [*np.nonzero(matrix != 99), matrix[matrix != 99]])

@@ -11,7 +11,7 @@ import psutil
 import pyarrow as pa
 
 from .._errors import InputError
-from .entries import BATCH_ENTRIES, NO_VALUES, numbers_of
+from .entries import BATCH_ENTRIES, NO_VALUES, Serials, numbers_of
 from .faults import Faults, option, warn
 from .notation import Notation
 from .options import ReadOptions
@@ -93,7 +93,7 @@ class Cells:
 
     def _batch(self, values: np.ndarray, place: Callable[[Any], Any]) -> Batch:
         faults = Faults(lambda k: "{}, row {}, column {}".format(self.name, *place(k)), skip=self._skip)
-        numbers, bad = numbers_of(values, np.arange(len(values)), self._notation, faults)
+        numbers, bad = numbers_of(values, Serials(0, len(values)), self._notation, faults)
         bad_cells = faults.settle()
         absent = np.isnan(numbers) | bad if bad_cells else np.isnan(numbers)
         left_out = int(np.count_nonzero(absent))

@@ -18,6 +18,22 @@ NO_VALUES = np.empty(0)
 TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "All")  # as spreadsheets and pandas end a table
 
 
+class Serials:
+    """Stands for ``np.arange(start, stop)`` as the numbers of records, which only a fault needs."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        self._start, self._stop = start, stop
+
+    def __len__(self) -> int:
+        return self._stop - self._start
+
+    def __getitem__(self, which: Any) -> Any:
+        return np.arange(self._start, self._stop)[which]
+
+
+Lines = np.ndarray | Serials
+
+
 def is_text(array: pa.Array) -> bool:
     return array.type in (pa.string(), pa.large_string(), pa.string_view())
 
@@ -28,19 +44,17 @@ def is_plain_numbers(column: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and not np.ma.isMaskedArray(column)
 
 
-def batch_of(
-    rows: Any, cols: Any, values: Any, lines: np.ndarray, notation: Notation, faults: Faults
-) -> Batch:
+def batch_of(rows: Any, cols: Any, values: Any, lines: Lines, notation: Notation, faults: Faults) -> Batch:
     """Entries from array-likes of equal length. ``values`` is None where only pairs are wanted."""
     numbers, bad = (None, False) if values is None else numbers_of(values, lines, notation, faults)
     return checked_batch(rows, cols, numbers, bad, lines, faults)
 
 
 def checked_batch(
-    rows: Any, cols: Any, numbers: np.ndarray | None, bad: Any, lines: np.ndarray, faults: Faults
+    rows: Any, cols: Any, numbers: np.ndarray | None, bad: Any, lines: Lines, faults: Faults
 ) -> Batch:
     """Entries whose values ``numbers_of`` has read."""
-    absent = np.zeros(len(lines), bool) if numbers is None else np.isnan(numbers) & ~np.asarray(bad)
+    absent = np.zeros(len(lines), bool) if numbers is None else np.isnan(numbers)
     try:
         ids = [as_arrow(rows), as_arrow(cols)]
         blanks = [_blanks(side) for side in ids]
@@ -53,8 +67,8 @@ def checked_batch(
             bad = bad | blank
     bad_lines = faults.settle()
     if bad_lines or absent.any():
-        absent &= ~np.asarray(bad)
         keep = ~(absent | bad)
+        absent = absent & ~bad if bad_lines else absent
         ids, lines = [side.filter(keep) for side in ids], lines[keep]
         numbers = None if numbers is None else numbers[keep]
     try:
@@ -82,7 +96,7 @@ def _blanks(ids: pa.Array) -> Any:
     return np.asarray(blank) if blank.true_count else False
 
 
-def numbers_of(values: Any, lines: np.ndarray, notation: Notation, faults: Faults) -> tuple[np.ndarray, Any]:
+def numbers_of(values: Any, lines: Lines, notation: Notation, faults: Faults) -> tuple[np.ndarray, Any]:
     """Values as floats, NaN where missing, and the mask of the bad ones (or False), noted in ``faults``."""
     bad: Any = False
     values = np.asarray(values) if is_plain_numbers(values) else _typed(values, lines, faults)
@@ -102,7 +116,7 @@ def numbers_of(values: Any, lines: np.ndarray, notation: Notation, faults: Fault
     return numbers, bad
 
 
-def _typed(values: Any, lines: np.ndarray, faults: Faults) -> np.ndarray | pa.Array:
+def _typed(values: Any, lines: Lines, faults: Faults) -> np.ndarray | pa.Array:
     """Any other column of values as a NumPy array of numbers, or as trimmed strings."""
     array = values_as_arrow(values)
     kind = array.type

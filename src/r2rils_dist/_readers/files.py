@@ -132,10 +132,13 @@ def _data_paths(paths: Iterable[str], root: str = "") -> list[str]:
 
 def _file(system: Any, path: str, name: str, details: Mapping[str, Any], below: str = "") -> File:
     local = isinstance(system, LocalFileSystem)
-    opener: Any = partial(io.open, path, "rb") if local else partial(system.open, path, "rb")
+    opener: Any = (
+        partial(io.open, path, "rb") if local else partial(system.open, path, "rb", block_size=8 << 20)
+    )
     size = os.path.getsize(path) if local else details["size"]
-    portable = not ("memory" in system.protocol or hasattr(system, "fo"))  # "fo": inside an archive
-    return File(name, opener, size, portable, not hasattr(system, "fo"), partition=_partition(below))
+    in_archive = hasattr(system, "fo")
+    portable = not (in_archive or "memory" in system.protocol)
+    return File(name, opener, size, portable, not in_archive, not local, partition=_partition(below))
 
 
 def _partition(below: str) -> tuple[tuple[str, str], ...]:

@@ -44,23 +44,19 @@ _REFUSED = {
 
 def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
     files = [file for place in places for file in find_files(place, options.storage_options)]
-    name = files[0].name + f" and {len(files) - 1:,} more files" * (len(files) > 1)
+    name = files[0].name if len(files) == 1 else f"{files[0].name} (with {len(files) - 1:,} more)"
     opened: list[Opened] = []
     rest = iter(files)
     for file in rest:  # the first table sets the columns for the others
         if opened := list(_open_file(file, options, pairs, None)):
             break
     if not opened:
-        raise InputError(f"{name} {'is' if len(files) == 1 else 'are'} empty. Give a file with entries.")
-    with ThreadPoolExecutor(1 if _are_local(files) else _OPENING_THREADS) as pool:
+        raise InputError(f"{name} is empty. Give a file with entries.")
+    with ThreadPoolExecutor(_OPENING_THREADS if files[-1].remote else 1) as pool:
         first = opened[0].taken
         for more in pool.map(lambda file: list(_open_file(file, options, pairs, first)), rest):
             opened += more
     return joined(name, opened)
-
-
-def _are_local(files: Sequence[File]) -> bool:
-    return not any("://" in file.name for file in files)
 
 
 def _open_file(

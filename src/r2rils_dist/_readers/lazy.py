@@ -17,7 +17,7 @@ from .names import Roles
 from .options import ReadOptions
 from .preview import PREVIEW_LINES
 from .source import Batch, Source
-from .tables import TablePlan, in_use, open_columns, plan_table, preview_of
+from .tables import TablePlan, in_use, plan_table, preview_of
 from .wide import Wide
 
 
@@ -26,14 +26,22 @@ def _lazy_source(name: str, pieces: Sequence[Any], readers: Sequence[Callable], 
 
 
 def _compute(piece: Any, read: Callable[[Any], Iterator[Batch]]) -> Iterator[Batch]:
-    return read(piece.compute())
+    return read(_computed(piece))
+
+
+def _computed(collection: Any) -> Any:
+    """What was persisted on a cluster is fetched from there, also if its client is not the default one."""
+    from distributed import futures_of
+
+    futures = futures_of(collection)
+    return collection.compute(scheduler=futures[0].client if futures else None)
 
 
 def open_dask_frame(frame: Any, options: ReadOptions, pairs: bool) -> Source:
     name = "the Dask data frame"
-    head = frame._meta
-    for k in range(frame.npartitions):
-        if len(head := frame.partitions[k].head(PREVIEW_LINES)):
+    pieces, head = frame.to_delayed(), frame._meta
+    for piece in pieces:
+        if len(head := _computed(piece.head(PREVIEW_LINES))):
             break
     plan, with_index = plan_frame(name, head, options, pairs)
     if isinstance(plan.layout, Wide) and frame.npartitions > 1:
@@ -45,7 +53,6 @@ def open_dask_frame(frame: Any, options: ReadOptions, pairs: bool) -> Source:
                 f"{name} is wide, and its index may start again in each partition. "
                 "Give each row its own id, with set_index or in the first column."
             )
-    pieces = frame.to_delayed()
     plans = [replace(plan, name=f"{name}, partition {k}") for k in range(len(pieces))]
     return _lazy_source(name, pieces, [partial(_read_partition, plan, with_index) for plan in plans])
 
@@ -77,9 +84,7 @@ def _read_block(cells: Cells, top: int, left: int, block: Any) -> Iterator[Batch
 def open_dask_table(array: Any, options: ReadOptions, pairs: bool) -> Source:
     """A two-dimensional Dask array whose rows are entries."""
     pieces = array.rechunk({1: -1}).to_delayed().ravel()
-    head = list(pieces[0][:PREVIEW_LINES].compute().T)
-    if len(pieces) == 1 and len(head[0]) < PREVIEW_LINES:
-        return open_columns("the Dask array", None, head, options, pairs)
+    head = list(_computed(pieces[0][:PREVIEW_LINES]).T)
     plan = plan_table(preview_of("the Dask array", None, head, options), options, pairs)
     return _lazy_source(plan.name, pieces, [lambda block: plan.batches(in_use(plan, block.T))] * len(pieces))
 

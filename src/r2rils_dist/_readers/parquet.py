@@ -41,7 +41,7 @@ def _open(stream: Any) -> pq.ParquetFile:
 def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | None) -> Opened | None:
     """None for a file with no records, such as Spark writes for an empty partition."""
     file = file.with_seeking()
-    with file.open() as stream, reading(file.name):
+    with file.open(briefly=True) as stream, reading(file.name):
         parquet = _open(stream)
         schema, metadata = parquet.schema_arrow, parquet.metadata
         sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]

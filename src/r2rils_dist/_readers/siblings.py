@@ -66,7 +66,7 @@ def joined(name: str, files: Sequence[Opened]) -> Source:
     for file in files:
         notes.setdefault(file.note, []).append(file.source.name)
     for note, (first, *more) in list(notes.items())[:10]:
-        log.info("%s%s: %s", first, f" and {len(more):,} more" * bool(more), note)
+        log.info("%s%s: %s", first, f" (with {len(more):,} more)" if more else "", note)
     sources = [file.source for file in files]
     if len(sources) == 1:
         return sources[0]

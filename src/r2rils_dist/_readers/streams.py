@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
@@ -32,19 +33,24 @@ _CODECS = {
 @dataclass(frozen=True)
 class File:
     name: str  # for messages, without credentials
-    opener: Callable[[], IO[bytes]] = field(repr=False)
+    opener: Callable[..., IO[bytes]] = field(repr=False)
     size: int  # as stored
     portable: bool = False  # another process can open it
     seekable: bool = True  # cheaply
+    remote: bool = False  # opened through fsspec
     codec: str | None = None
     partition: tuple[tuple[str, str], ...] = ()  # from folders named key=value
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
-        """The decompressed bytes. Calls of the stream belong inside ``reading``."""
+    def open(self, *, briefly: bool = False) -> Iterator[Any]:
+        """The decompressed bytes. Calls of the stream belong inside ``reading``.
+
+        ``briefly`` is for a few small reads, where a remote file would fetch megabytes ahead of each.
+        """
+        opener = partial(self.opener, block_size=1 << 16) if briefly and self.remote else self.opener
         with ExitStack() as stack:
             with reading(self.name):
-                stream: Any = stack.enter_context(self.opener())
+                stream: Any = stack.enter_context(opener())
                 if self.codec == "xz":
                     stream = stack.enter_context(lzma.LZMAFile(stream))
                 elif self.codec:
@@ -52,7 +58,7 @@ class File:
             yield stream
 
     def head(self, size: int) -> bytes:
-        with self.open() as stream, reading(self.name):
+        with self.open(briefly=True) as stream, reading(self.name):
             return stream.read(size)
 
     def decompressing(self, head: bytes) -> File:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from .._errors import InputError
 from .._ids import BadId, as_arrow
-from .entries import BATCH_ENTRIES, batch_of, is_plain_numbers, is_text, values_as_arrow
+from .entries import BATCH_ENTRIES, Serials, batch_of, is_plain_numbers, is_text, values_as_arrow
 from .faults import Faults, log
 from .names import Roles
 from .notation import Notation, trimmed
@@ -42,14 +42,14 @@ class TablePlan:
         step = BATCH_ENTRIES if isinstance(self.layout, Roles) else max(16, 4 * BATCH_ENTRIES // len(columns))
         for start in range(0, len(columns[0]), step):
             some = [getattr(column, "iloc", column)[start : start + step] for column in columns]
-            records = np.arange(offset + start, offset + start + len(some[0]))
+            records = Serials(offset + start, offset + start + len(some[0]))
             faults = Faults(self._locate, skip=self.skip, skippable=not self.pairs)
             if isinstance(self.layout, Roles):
                 yield batch_of(
                     some[0], some[1], None if self.pairs else some[2], records, self.notation, faults
                 )
             else:
-                yield self._wide_batch(self.layout, some, records, faults)
+                yield self._wide_batch(self.layout, some, records[:], faults)
 
     def _wide_batch(self, wide: Wide, columns: list[Any], records: np.ndarray, faults: Faults) -> Batch:
         try:

@@ -19,6 +19,7 @@ from .dialect import contents_of, usual
 from .fields import Fields
 
 _MAX_TITLE_LINES = 100
+_MAX_TELLING = 100  # names looked at in a line
 
 
 class Top(NamedTuple):
@@ -58,14 +59,14 @@ def _telling(names: list[str], options: ReadOptions) -> bool:
     given = {folded(column) for column in options.columns if isinstance(column, str) and not column.isdigit()}
     if given and given <= set(map(folded, names)):
         return True
-    return len(familiar(names)) >= 2 and not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3])
+    return not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3]) and len(familiar(names)) >= 2
 
 
 def _names_above(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
     """Names in a comment above the table, as ``numpy.savetxt`` writes them, or with another delimiter."""
     comments = fields[fields.lines <= top.preamble]
     for i in reversed(range(max(0, len(comments) - _MAX_TITLE_LINES), len(comments))):
-        names = _unmarked(comments.record(i))
+        names = _unmarked(comments.record(i, _MAX_TELLING))
         names = names[1:] if delimiter == WHITESPACE and not names[0] else names
         for cells in (names, re.split(r"[\s,;|]+", " ".join(names).strip())):
             if len(cells) == top.preview.width and _telling(cells, options):
@@ -100,10 +101,10 @@ class _Finder:
             wide_enough = (
                 abs(self.contents.counts[i] - self.count) <= 1 or self.contents.counts[i] > self.count
             )
-            if wide_enough and self.count < 10_000 and _telling(self.contents.record(i), self.options):
+            if wide_enough and _telling(self.contents.record(i, _MAX_TELLING), self.options):
                 if self.contents.counts[i] == self.count or i + 1 == len(self.contents):
                     return i
-                if not _telling(self.contents.record(i + 1), self.options):
+                if not _telling(self.contents.record(i + 1, _MAX_TELLING), self.options):
                     return i
             elif self._looks_like_entry(i):
                 break
@@ -170,6 +171,10 @@ class _Finder:
             return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
         if self.count == 2 and self.options.layout != "wide":
             return self._header_of_pairs(below, cells)
+        if width < 6 and not all(
+            re.match(r"[^\W\d]", cells[k]) for k in np.flatnonzero(texts & numeric) if k
+        ):
+            return False  # such as "?", "4 stars" or "#DIV/0!"
         return bool((texts & numeric).any() and (names_labels(cells[0]) or (texts | ~numeric)[1:].all()))
 
     def _header_of_pairs(self, below: Preview, cells: list[str]) -> bool:
@@ -262,5 +267,8 @@ def _is_like(cell: str, column: pa.Array) -> bool:
     if not cell or len(cell) > 200:
         return False
     if re.search(r"\d", cell):
+        codes = matches(column, rf"^\S{{{len(cell)}}}$") & matches(column, r"\d\pL|\pL\d")
+        if len(cell) >= 8 and codes.sum() > len(column) / 3:  # hashes, or Amazon's ids
+            return True
         column, cell = pc.replace_substring_regex(column, r"[0-9]+", "0"), re.sub(r"[0-9]+", "0", cell)
     return bool(pc.equal(column, cell).true_count)

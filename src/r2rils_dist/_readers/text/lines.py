@@ -70,6 +70,7 @@ class Span:
         return f"{self.file.name}, line {line}"
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:
+        """A ``size`` is given only for a look at the first lines."""
         line, told = 1, size is not None
         try:
             for data in self._whole_lines(size or CHUNK_BYTES):
@@ -103,7 +104,7 @@ class Span:
     def _blocks(self, size: int) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(self.encoding)() if self.encoding else None
         left = float("inf") if self.stop is None else self.stop - self.start
-        with self.file.open() as stream:
+        with self.file.open(briefly=size < CHUNK_BYTES) as stream:
             if self.start:
                 with reading(self.file.name):
                     stream.seek(self.start)
@@ -124,7 +125,7 @@ class Span:
         if count < 2 or self.encoding not in (None, "utf-8") or not file.seekable:
             return [self]
         cuts = {0}
-        with file.open() as stream, reading(file.name):
+        with file.open(briefly=True) as stream, reading(file.name):
             for offset in range(size // count, size - size // count + 1, size // count):
                 stream.seek(offset)
                 head, *lines = stream.read(_WINDOW_BYTES).splitlines(keepends=True)[:-1] or [b""]

@@ -1,25 +1,19 @@
-"""The user's ids: what makes two of them the same, and the map between ids and positions.
-
-An id is an ``int64`` or a text. 7, "7", 7.0, "7.0" and "7e+00" are one id, whatever the source; "007",
-"+7" and "NA" are texts. In an array that holds any text, an integer stands as its digits.
-"""
+"""Ids from any source in one form: ``int64``, or strings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ._errors import InputError
+from .._errors import InputError
 
 MAX_ID_BYTES = 4096
 
-_INT64_MAX = np.iinfo(np.int64).max
-_INTEGER = r"(0|-?[1-9][0-9]*)"
+INT64_MAX = np.iinfo(np.int64).max
+INTEGER = r"(0|-?[1-9][0-9]*)"
 # As R and numpy.savetxt write whole numbers. The "+" keeps hashes such as "12e45" apart.
 _EXPONENT_FORM = r"^-?[0-9](\.[0-9]+)?[eE]\+[0-9]{2}$"
 # As a spreadsheet saves a number of twelve digits or more: rounded to six.
@@ -47,7 +41,7 @@ def canonical(values: Any) -> pa.Array:
         _refuse(array.is_null(), "is missing; fill it in or drop the entry")
     if pa.types.is_dictionary(kind):
         return _from_categories(array)
-    if pa.types.is_integer(kind) and (kind != pa.uint64() or pc.max(array).as_py() <= _INT64_MAX):
+    if pa.types.is_integer(kind) and (kind != pa.uint64() or pc.max(array).as_py() <= INT64_MAX):
         return array.cast(pa.int64())
     if pa.types.is_floating(kind):
         return _from_floats(array.to_numpy())
@@ -168,7 +162,7 @@ def _from_text(text: pa.Array) -> pa.Array:
     _refuse(lengths == 0, "is empty; fill it in or drop the entry")
     _refuse(lengths > MAX_ID_BYTES, f"is longer than the limit of {MAX_ID_BYTES:,} bytes; use a shorter id")
     if holds_any(text, b"."):
-        whole = pc.match_substring_regex(text, rf"^{_INTEGER}\.0+$")
+        whole = pc.match_substring_regex(text, rf"^{INTEGER}\.0+$")
         text = pc.if_else(whole, pc.ascii_rtrim(pc.ascii_rtrim(text, "0"), "."), text)
     if holds_any(text, b"+"):
         text = _without_exponents(text)
@@ -194,126 +188,3 @@ def holds_any(text: pa.Array, characters: bytes) -> bool:
     start, stop = np.frombuffer(text.buffers()[1], np.int32)[[text.offset, text.offset + len(text)]]
     data = np.frombuffer(text.buffers()[2], np.uint8)[start:stop]
     return any((data == character).any() for character in characters)
-
-
-def spreadsheet_safe(ids: pa.Array) -> pa.Array:
-    """Escape ids for CSV output. ``unescaped``, which the text readers apply, is the inverse.
-
-    An apostrophe goes before what a spreadsheet would run as a formula, and outside white space at
-    either end, which a reader would trim. Negative integers and ids such as '71 stay as they are.
-    """
-    if not (pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)):
-        return ids
-    escaped = pc.replace_substring_regex(ids, r"^('*[\s\pZ=+\-@])", r"'\1")
-    escaped = pc.replace_substring_regex(escaped, r"([\s\pZ]'*)$", r"\1'")
-    return pc.if_else(pc.match_substring_regex(ids, f"^{_INTEGER}$"), ids, escaped)
-
-
-def unescaped(text: pa.Array) -> pa.Array:
-    """Undo ``spreadsheet_safe``."""
-    if not holds_any(text, b"'"):
-        return text
-    text = pc.replace_substring_regex(text, r"^'('*[\s\pZ=+\-@])", r"\1")
-    return pc.replace_substring_regex(text, r"([\s\pZ]'*)'$", r"\1")
-
-
-class Ids:
-    """Distinct canonical ids in the order of their positions."""
-
-    def __init__(self, array: Any) -> None:
-        array = as_arrow(array)
-        if array.type not in (pa.int64(), pa.string()) or len(array) == 0:
-            array = canonical(array)
-        self._count = len(array)
-        self.first: int | None = _start_of_range(array)  # the ids are first, first + 1, ... if not None
-        self._array = array if self.first is None else None
-
-    @classmethod
-    def range(cls, n: int, first: int = 0) -> Ids:
-        """The ids ``first`` to ``first + n - 1``, which take no memory."""
-        ids = cls.__new__(cls)
-        ids._count, ids.first, ids._array = int(n), int(first), None
-        return ids
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __repr__(self) -> str:
-        return f"<{self._count:,} ids>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_index"}
-
-    @property
-    def array(self) -> pa.Array:
-        return self.take(np.arange(self._count)) if self._array is None else self._array
-
-    def to_numpy(self) -> np.ndarray:
-        """The ids as ``int64``, or as an array of ``str`` objects."""
-        return self.array.to_numpy(zero_copy_only=False)
-
-    def take(self, positions: Any) -> pa.Array:
-        positions = np.asarray(positions, np.int64)
-        if len(positions) and not (positions.min() >= 0 and positions.max() < self._count):
-            raise IndexError(f"a position lies outside 0 to {self._count - 1}")
-        return pa.array(positions + self.first) if self._array is None else self._array.take(positions)
-
-    def positions(self, ids: Any) -> np.ndarray:
-        """The position of each id as ``int64``, or -1 where it is unknown."""
-        query = canonical(ids)
-        if self._array is not None and self._array.type == pa.string():
-            distinct = query.dictionary_encode()
-            found = self._index(distinct.dictionary.cast(pa.string()).to_numpy(zero_copy_only=False))
-            return found[distinct.indices.to_numpy()]
-        if query.type == pa.int64():
-            return self._index(query.to_numpy())
-        is_integer = _fits_int64(query)
-        positions = np.full(len(query), -1, np.int64)
-        positions[is_integer] = self._index(query.filter(is_integer).cast(pa.int64()).to_numpy())
-        return positions
-
-    def extended(self, ids: Any) -> Ids:
-        """These ids, followed by those of ``ids`` that are new, in the order of their first appearance."""
-        query = canonical(ids)
-        new = canonical(pc.unique(query.filter(self.positions(query) < 0)))
-        if len(new) == 0:
-            return self
-        old = self.array
-        kind = pa.int64() if old.type == new.type == pa.int64() else pa.string()
-        return Ids(pa.concat_arrays([old.cast(kind), new.cast(kind)]))
-
-    @cached_property
-    def _index(self) -> Callable[[np.ndarray], np.ndarray]:
-        """A look-up by subtraction for a range, by a table for dense integers, and else by hashing."""
-        if self.first is not None:
-            first, last = self.first, self.first + self._count - 1
-            return lambda query: np.where((query >= first) & (query <= last), query - first, -1)
-        known = self.to_numpy()
-        if known.dtype == np.int64 and int(known.max()) - int(known.min()) < 8 * len(known):
-            span = Ids.range(known.max() - known.min() + 1, known.min())
-            table = np.full(len(span) + 1, -1, np.min_scalar_type(-len(known)))  # the last stays -1
-            table[span._index(known)] = np.arange(len(known))
-            return lambda query: table[span._index(query)].astype(np.int64)
-        import pandas as pd
-
-        index = pd.Index(known, dtype=known.dtype)
-        index.get_indexer(index[:1])  # builds the hash table, before several threads can ask at once
-        return lambda query: index.get_indexer(pd.Index(query, dtype=known.dtype)).astype(np.int64)
-
-
-def _start_of_range(array: pa.Array) -> int | None:
-    if array.type != pa.int64():
-        return None
-    numbers = array.to_numpy()
-    if len(numbers) == 0:
-        return 0
-    consecutive = int(numbers[-1]) - int(numbers[0]) == len(numbers) - 1 and (np.diff(numbers) == 1).all()
-    return int(numbers[0]) if consecutive else None
-
-
-def _fits_int64(text: pa.Array) -> np.ndarray:
-    """Which of these canonical strings are integers that ``int64`` holds."""
-    fits = np.array(pc.match_substring_regex(text, r"^(0|-?[1-9][0-9]{0,18})$"))
-    long = np.flatnonzero(fits & (pc.binary_length(text).to_numpy() >= 19))
-    fits[long] = [-_INT64_MAX - 1 <= int(digits) <= _INT64_MAX for digits in text.take(long).to_pylist()]
-    return fits
