@@ -43,7 +43,7 @@ class Output:
         self._suffix = ".csv"
         if isinstance(target, str | os.PathLike):
             place = Place.of(target, storage_options)
-            self._name, self._reaching = str(place), partial(place._errors, "write")
+            self._name, self._reaching = str(place), partial(place.errors, "write")
             with self._reaching():
                 self._fs, self._path = fsspec.url_to_fs(os.fspath(target), **(storage_options or {}))
             self._choose_format(Path(self._path.lower()))

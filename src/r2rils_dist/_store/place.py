@@ -79,7 +79,7 @@ class Place:
 
     def names(self) -> list[str]:
         """What the directory holds; nothing if it does not exist. Raises NotADirectoryError for a file."""
-        with self._errors("list", NotADirectoryError), suppress(FileNotFoundError):
+        with self.errors("list", NotADirectoryError), suppress(FileNotFoundError):
             if self.local:
                 return os.listdir(self.local)
             fs, path = self._remote
@@ -93,7 +93,7 @@ class Place:
     def read(self, start: int = 0, size: int | None = None) -> np.ndarray | None:
         """The file's bytes as a writable array, or None if there is no such file."""
         absent = FileNotFoundError, NotADirectoryError, IsADirectoryError
-        with self._errors("read"), suppress(*absent):
+        with self.errors("read"), suppress(*absent):
             if self.local:
                 with open(self.local, "rb") as file:
                     left = max(os.fstat(file.fileno()).st_size - start, 0)
@@ -117,7 +117,7 @@ class Place:
 
         A local file is first written under another name, beside it or in the directory ``via``.
         """
-        with self._errors("write", *[FileExistsError] * exclusive):
+        with self.errors("write", *[FileExistsError] * exclusive):
             if self.local:
                 directory = (via and via.local) or os.path.dirname(self.local)
                 _write_local(self.local, directory, pieces, durable, exclusive)
@@ -131,13 +131,13 @@ class Place:
 
     def make_directory(self) -> None:
         if self.local:
-            with self._errors("write"):
+            with self.errors("write"):
                 os.makedirs(self.local, exist_ok=True)
 
     def flush(self) -> None:
         """Make a local file, or a directory's list of names, outlast a power cut."""
         if self.local and os.name == "posix":
-            with self._errors("write"), suppress(PermissionError):  # a parent may be closed to reading
+            with self.errors("write"), suppress(PermissionError):  # a parent may be closed to reading
                 descriptor = os.open(self.local, os.O_RDONLY)
                 try:
                     os.fsync(descriptor)
@@ -160,7 +160,7 @@ class Place:
                 os.unlink(self.local)
 
     @contextmanager
-    def _errors(self, verb: str, *expected: type[Exception]) -> Iterator[None]:
+    def errors(self, verb: str, *expected: type[Exception]) -> Iterator[None]:
         """A write that fails on a usable path, as on a full disk, stays an OSError; all else is bad input."""
         try:
             yield
