@@ -69,6 +69,7 @@ ORDINARY = {
     "many comments": "# note\n" * 3000 + HEADER + BODY,
     "excel's sep line": "sep=;\nuser;item;rating\n" + lines("{};{};{}"),
     "joined by cat": HEADER + lines(entries=ENTRIES[:3]) + "\ufeff" + HEADER + lines(entries=ENTRIES[3:]),
+    "joined by cat, unfamiliar": "".join("a,b,c\n" + lines(entries=ENTRIES[k : k + 3]) for k in (0, 3)),
     "decimal commas": "user;item;rating\n" + COMMAS,
     "decimal commas, no header": COMMAS,
     "decimal commas and tabs": COMMAS.replace(";", "\t"),

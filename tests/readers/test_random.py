@@ -15,7 +15,7 @@ import scipy.sparse
 
 from r2rils_dist import InputError
 from r2rils_dist._readers.text import scan
-from tests.readers.helpers import ENTRIES, lines, read_all, zipped
+from tests.readers.helpers import ENTRIES, cells_of, lines, read_all, zipped
 
 WORDS = ["NA", "007", "Zoë", "O'Neil", "a b", "x,y", "p;q", 'say "hi"', "a|b", "12e4", "€", "null", "4.5.1"]
 HEADERS = [
@@ -88,6 +88,31 @@ def test_random_tables_in_random_dialects(write, small_chunks):
         expected = [entry for entry in table if entry[2] is not None]
         found = read_all(write(random_file(rng, table)))
         assert found[:3] == (expected, len(table) - len(expected), 0), f"seed {seed}"
+
+
+def test_random_wide_tables_are_read_rightly_or_refused(write):
+    refused = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        m, n = rng.choice([12, 60]), rng.choice([6, 20])
+        matrix = np.where(
+            rng.random((m, n)) < rng.choice([0.1, 0.6]), np.nan, rng.integers(1, 11, (m, n)) / 2
+        )
+        rows, cols = (
+            [None, [f"k{k}" for k in range(size)], range(1, size + 1), rng.permutation(500)[:size]][
+                rng.integers(4)
+            ]
+            for size in (m, n)
+        )
+        frame, missing = pd.DataFrame(matrix, rows, cols), [None, "-1"][seed % 2]
+        text = frame.to_csv(
+            index=rows is not None, header=cols is not None, na_rep=missing or "", sep=",;\t"[seed % 3]
+        )
+        found = outcome(write(text), missing=missing)
+        refused += isinstance(found, str)
+        expected = [(frame.index[i], frame.columns[j], value) for i, j, value in cells_of(matrix)]
+        assert isinstance(found, str) or found.entries == expected, f"seed {seed}"
+    assert refused < 30
 
 
 def written(writer):

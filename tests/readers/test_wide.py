@@ -103,6 +103,7 @@ def test_rows_keep_their_numbers_past_empty_and_bad_ones(write):
         6,
         2,
     )
+    assert read(write(",,\n,,\n1.5,,\n,,2\n", "b.csv"), layout="wide") == [(2, 0, 1.5), (3, 2, 2)]
     with pytest.raises(InputError, match="line 5: the value 'x'"):
         read(path, layout="wide")
 

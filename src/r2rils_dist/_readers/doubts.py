@@ -35,7 +35,8 @@ def _check_ids(preview: Preview, roles: Roles, named: Collection[int]) -> None:
         if preview.fractional(k):
             raise unclear(preview, f"{preview.label(k)} holds fractions, which are unlikely ids")
         gaps = preview.gaps[:, k] & (preview.written[:, k] != 0)  # 0 is a likely id, even with --missing 0
-        if preview.numeric[k] and gaps.sum() >= max(2, len(preview) / 4):
+        one_name = role == ROW and not preview.gaps[:, k + 1 : k + 3].any()  # a user who is called NA
+        if preview.numeric[k] and gaps.sum() >= max(2, len(preview) / 4) and not one_name:
             raise unclear(preview, f"{preview.label(k)} has many gaps, which ids do not have")
 
 

@@ -114,11 +114,12 @@ def first_column_of(preview: Preview) -> str:
     first, rest = preview.written[:, 0], preview.numbers[:, 1:]
     if preview.texts[:, 0].any():  # or one bad value among numbers, which is then an error with its line
         return "labels" if preview.distinct(0) or not preview.numeric[0] else "values"
-    if _counts_entries(first, rest):
-        return "skip"
-    if corner is not None and not _is_digits(corner) and all(map(_is_digits, (preview.names or ())[1:])):
+    numbered = corner and not _is_digits(corner) and all(map(_is_digits, (preview.names or ())[1:]))
+    if numbered and preview.distinct(0):
         return "labels"
-    verdict = _are_labels(preview, first, rest.T)
+    if _counts_entries(first, rest) and not preview.counts_up(0):
+        return "skip"
+    verdict = None if numbered else _are_labels(preview, first, rest.T)
     # Whole numbers far outside the other values may be labels with a repeat, or a count.
     whole = len(preview.known(0)) >= ENOUGH_LINES and not preview.fractional(0)
     outlying = whole and np.median(preview.known(0)) > 2 * np.abs(np.nan_to_num(rest)).max()
@@ -149,17 +150,17 @@ def _are_labels(preview: Preview, line: np.ndarray, others: np.ndarray) -> bool 
     if len(line) < 2 or not _could_be_ids(line):
         return False
     steps = np.diff(line)
-    if (steps == 1).all() and not (np.diff(others[:100]) == 1).all(axis=1).any():
-        if len(line) >= (3 if line[0] == 0 else 4):
+    known = others[~np.isnan(others)]
+    if len(known) == 0:
+        return None
+    if (steps == 1).all() and (np.diff(others[:100]) == 1).all(axis=1).mean() < 0.3:
+        beyond = line[0] < known.min() or line[-1] > known.max()
+        if len(line) >= 6 or (len(line) >= (3 if line[0] == 0 else 4) and (beyond or (known % 1).any())):
             return True
         if line[0] in (0, 1):
             return None
     if len(line) < ENOUGH_LINES:  # here a marker is more likely a gap than an id
         line = line[~np.isnan(preview.notation.unmarked(line))]
-
-    known = others[~np.isnan(others)]
-    if len(known) == 0:
-        return None
     if len(line) >= ENOUGH_LINES and (steps > 0).all() and not (np.diff(others[:100]) > 0).all(axis=1).any():
         return True
     reach = known.max() - known.min()

@@ -18,9 +18,9 @@ from ..source import Batch, Source
 from ..wide import Wide, arrange, has_numbers_for_header
 from .dialect import find_delimiter, without_excel_line
 from .fields import split
-from .header import Top, find_top
 from .lines import Chunk, Span
 from .scan import Scanner, delimiter_name
+from .top import Top, find_top
 
 
 def open_delimited(

@@ -1,60 +1,21 @@
-"""Where the table of a text file starts, how wide it is, and whether it has a header."""
+"""Whether a line is a header. In doubt it is none, since an entry taken for one would be lost unseen."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..faults import option, shown, warn
-from ..names import familiar, folded, names_a_time, names_labels
-from ..notation import Notation, matches
-from ..options import WHITESPACE, ReadOptions
-from ..preview import NUMBER, Preview, check_width, preview_lines
-from .dialect import contents_of, usual
-from .fields import Fields
-
-_MAX_TITLE_LINES = 100
-_MAX_TELLING = 100  # names looked at in a line
+from ..names import familiar, folded, names_labels
+from ..notation import matches
+from ..options import ReadOptions
+from ..preview import Preview
 
 
-class Top(NamedTuple):
-    """The start of a table."""
-
-    preview: Preview
-    preamble: int  # the number of lines before the first record
-    lines: np.ndarray  # of the records in the preview
-
-
-def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> Top | None:
-    """None if the file holds nothing but blank lines and comments."""
-    contents = contents_of(fields)
-    if len(contents) == 0:
-        return None
-    cut = contents.counts[contents.counts > 1]
-    count = usual(cut) if len(cut) >= len(contents) / 10 and len(cut) else 1
-    check_width(name, count)
-    finder = _Finder(name, contents, count, delimiter, options)
-    header = None if options.header is False else finder.named_header()
-    start = finder.first_record() if header is None else header
-    if header is None and options.header is not False and (options.header or finder.is_header(start)):
-        header = start
-    if header is not None:
-        return finder.top(header + 1, _unmarked(contents.record(header), contents.marked()[header]))
-    top = finder.top(finder.first_bad_line(start), None)
-    names = None if options.header is False else _names_above(fields, top, delimiter, options)
-    return top._replace(preview=replace(top.preview, names=names))
-
-
-def _unmarked(names: list[str], marked: bool = True) -> list[str]:
-    return [names[0].lstrip("#% \t") if marked else names[0], *names[1:]]
-
-
-def _telling(names: list[str], options: ReadOptions) -> bool:
+def are_telling(names: list[str], options: ReadOptions) -> bool:
     """Whether these are names that the user gave, or names that people commonly use."""
     given = {folded(column) for column in options.columns if isinstance(column, str) and not column.isdigit()}
     if given and given <= set(map(folded, names)):
@@ -62,207 +23,71 @@ def _telling(names: list[str], options: ReadOptions) -> bool:
     return not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3]) and len(familiar(names)) >= 2
 
 
-def _names_above(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
-    """Names in a comment above the table, as ``numpy.savetxt`` writes them, or with another delimiter."""
-    comments = fields[fields.lines <= top.preamble]
-    for i in reversed(range(max(0, len(comments) - _MAX_TITLE_LINES), len(comments))):
-        names = _unmarked(comments.record(i, _MAX_TELLING))
-        names = names[1:] if delimiter == WHITESPACE and not names[0] else names
-        for cells in (names, re.split(r"[\s,;|]+", " ".join(names).strip())):
-            if len(cells) == top.preview.width and _telling(cells, options):
-                return cells
-    return None
-
-
-class _Finder:
-    """Questions about the first lines of a table whose lines mostly have ``count`` fields."""
-
-    def __init__(self, name: str, contents: Fields, count: int, delimiter: str, options: ReadOptions) -> None:
-        self.name, self.contents, self.count = name, contents, count
-        self.delimiter, self.options = delimiter, options
-        self.filled = contents.filled()
-        self.leading = range(min(len(contents), _MAX_TITLE_LINES))
-
-    def _numbers_in(self, i: int) -> np.ndarray:
-        return matches(self.contents[i : i + 1].table(min(self.contents.counts[i], 1000)), NUMBER)
-
-    def _looks_like_entry(self, i: int) -> bool:
-        """Whether a line has the usual width, and its numbers where the last line has them."""
-        if self.contents.counts[i] != self.count or self.filled[i] < min(3, self.count):
-            return False
-        last = int(np.flatnonzero(self.contents.counts == self.count)[-1])
-        mine, theirs = self._numbers_in(i), self._numbers_in(last)
-        titled = not theirs.any() and " " in self.contents.record(i, 1)[0]
-        return bool((mine >= theirs).all()) and not titled
-
-    def named_header(self) -> int | None:
-        """A line of telling names above the first entry. What stands before it is a title."""
-        for i in self.leading:
-            wide_enough = (
-                abs(self.contents.counts[i] - self.count) <= 1 or self.contents.counts[i] > self.count
-            )
-            if wide_enough and _telling(self.contents.record(i, _MAX_TELLING), self.options):
-                if self.contents.counts[i] == self.count or i + 1 == len(self.contents):
-                    return i
-                if not _telling(self.contents.record(i + 1, _MAX_TELLING), self.options):
-                    return i
-            elif self._looks_like_entry(i):
-                break
-        return None
-
-    def first_record(self) -> int:
-        """The first line that is as wide as the table, give or take a trailing separator or a corner."""
-        counts, marked = self.contents.counts, self.contents.marked()
-        for i in self.leading:
-            one_cell = self.filled[i] == 1 and self.count > 2 and not self._numbers_in(i)[0]
-            if one_cell or (marked[i] and counts[i] != self.count):
-                continue
-            if counts[i] == self.count:
-                return i
-            if abs(counts[i] - self.count) == 1 and self._is_uneven_header(i):
-                return i
-        return 0
-
-    def _is_uneven_header(self, i: int) -> bool:
-        """Whether a line with one field too many or too few is a header, rather than a title."""
-        below = self.contents[i + 1 :]
-        if self.contents.counts[i] < (2 if self.options.layout == "wide" else 3) or len(below) == 0:
-            return False
-        if self.delimiter == WHITESPACE and not self._has_row_names(below[below.counts == self.count]):
-            return False
-        return not self.is_header(i + 1) and bool(self.options.header or self.is_header(i))
-
-    def first_bad_line(self, start: int) -> int:
-        """With no header, lines above the table that are not plainly a title count as its bad lines."""
-        marked = self.contents.marked()
-        for i in range(start):
-            cells = self.contents.record(i, 1)
-            words = re.search(r"[^\W\d_]{2}|^[\W_]*$", cells[0]) and not re.search(
-                r"[,;|\t][-\d.]+$", cells[0]
-            )
-            fields = self.filled[i] > 1 and self.delimiter != WHITESPACE and " " not in cells[0]
-            known = _is_like(cells[0], self.contents[start:].column(0))
-            if not marked[i] and (known or fields or not words):
-                return i
-        return start
-
-    def is_header(self, i: int) -> bool:
-        """Whether line ``i`` has names where the lines below have numbers."""
-        below = self._preview(i + 1, self.count, None)[0]
-        width = min(self.count, self.contents.counts[i])
-        line = Preview(self.name, None, width, self.contents[i : i + 1].table(width), below.notation)
-        texts, numbers, cells = line.texts[0], ~np.isnan(line.written[0]), line.line(0)
-        if len(below) == 0:
-            return width > 2 and bool(texts.all())
-        numeric = (
-            below.numeric[-width:] if width < self.count and below.numeric[-1] else below.numeric[:width]
-        )
-        if width == self.count and any(
-            _is_like(cells[k], below.column(k)) for k in np.flatnonzero(texts[:2]).tolist()
-        ):
-            return False
-        if cells in (["0", "1", "2"], ["0", "1"], ["0", "1", "2", "3"]) and self.options.layout != "wide":
-            return self._numbered_header(below, cells)
-        if numbers.any():  # the ids of a wide table's columns may be numbers
-            corner = names_labels(cells[0]) or (cells == ["", *map(str, range(width - 1))] and width > 2)
-            if width < self.count and self.options.layout == "wide":  # no corner at all
-                corner = below.distinct(0) and not (below.fractional(0) or (line.written % 1).any())
-            distinct = len(set(cells)) == width and bool((texts | numbers)[1:-1].all())
-            return distinct and (corner or (width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75))
-        if self.count == 2 and self.options.layout != "wide":
-            return self._header_of_pairs(below, cells)
-        if width < 6 and not all(
-            re.match(r"[^\W\d]", cells[k]) for k in np.flatnonzero(texts & numeric) if k
-        ):
-            return False  # such as "?", "4 stars" or "#DIV/0!"
-        return bool((texts & numeric).any() and (names_labels(cells[0]) or (texts | ~numeric)[1:].all()))
-
-    def _header_of_pairs(self, below: Preview, cells: list[str]) -> bool:
-        """With no values to go by, names and unusual ids cannot be told apart for certain."""
-        columns = [below.column(k) for k in range(len(cells))]
-        header = not re.search(r"\d", "".join(cells)) and any(
-            matches(column, r"\d").all() for column in columns
-        )
-        if header or all(len(pc.unique(column)) <= len(column) / 2 for column in columns):
-            self._warn_of_guess(cells, header)
-        return header
-
-    def _warn_of_guess(self, cells: list[str], header: bool) -> None:
-        warn(
-            f"{self.name}: took its first line, {shown(self.delimiter.join(cells))}, for "
-            f"{'a header' if header else 'an entry'}. Say which it is with {option('header')} or --no-header."
-        )
-
-    def _numbered_header(self, below: Preview, cells: list[str]) -> bool:
-        """pandas names unnamed columns 0, 1, 2, which is also a fine first entry."""
-        if self.options.header is None and below.width == len(cells):
-            values = below.column(min(2, len(cells) - 1))
-            pointed = matches(values, r"[.,]").all() and (
-                len(below) >= 50 or matches(values, r"[.,]0$").any()
-            )
-            if pointed or not below.numeric[:2].all() or (len(cells) == 4 and below.times(3)):
-                return True
-            self._warn_of_guess(cells, header=False)
+def is_header(line: Preview, below: Preview, wide: bool) -> bool:
+    """Whether a line has names where the lines below have numbers. It may be one field short of them."""
+    cells, texts, width = line.line(0), line.texts[0], line.width
+    if len(below) == 0:
+        return width > 2 and bool(texts.all())
+    if width == below.width and _has_ids(cells, texts, below):
         return False
-
-    def _preview(self, start: int, width: int, names: list[str] | None) -> tuple[Preview, np.ndarray]:
-        body = self.contents[start:]
-        body = body[(body.counts >= min(width, self.count)) & (self.filled[start:] <= width)]
-        body = body[~body.marked()] if not body.marked().all() else body
-        body = body[: preview_lines(width)]
-        return Preview(self.name, names, width, body.table(width), Notation.of(self.options)), body.lines
-
-    def top(self, start: int, names: list[str] | None) -> Top:
-        """The table whose records begin at line ``start`` of the contents."""
-        contents = self.contents
-        alike = contents.counts[start:] == self.count
-        filled = self.filled[start:][alike]
-        # A last column that is always empty is only a trailing separator, unless it has a name.
-        width = self.count - int(len(filled) > 0 and filled.max() < self.count and self.count > 2)
-        if names is None and self.options.layout == "wide":
-            width = self.count
-        if names is None:
-            width = max(width, min(3, self.count)) if self.count == 3 else width
-            preamble = int(contents.lines[start]) - 1
-        else:
-            preamble = int(contents.lines[start - 1]) + sum(name.count("\n") for name in names)
-            while len(names) > 1 and not names[-1] and (len(names) > width or len(filled) == 0):
-                names = names[:-1]
-            if len(names) == width - 1:
-                names = self._with_absent_name(names, contents[start:][alike])
-            width = len(names)
-        preview, lines = self._preview(start, width, names)
-        return Top(preview, preamble, lines)
-
-    def _with_absent_name(self, names: list[str], body: Fields) -> list[str]:
-        """A header that is one name short. Unless that is explained, the lines below it are bad lines."""
-        if (
-            self.delimiter == WHITESPACE
-            and names_a_time(names[-1])
-            and matches(body.column(len(names)), ":").all()
-        ):
-            return [*names, "time"]  # after the date
-        if not self._has_row_names(body):
-            return names
-        if not (body.quoted[body.starts].all() or self.options.layout == "wide"):
-            warn(f"{self.name}: the header is one name short, so the first column is taken for line numbers.")
-        return ["", *names]
-
-    def _has_row_names(self, body: Fields) -> bool:
-        """R's write.table gives its row names no name in the header."""
-        first = body.column(0)
-        if len(body) == 0 or len(pc.unique(first)) < len(first):
-            return False
-        quoted = body.quoted[body.starts].all() and not body.quoted[body.starts + self.count - 1].any()
-        numbered = (
-            self.delimiter != ","
-            and len(body) >= 3
-            and first.equals(pa.array(map(str, range(1, len(body) + 1)), pa.string()))
-        )
-        return bool(quoted or numbered or self.options.layout == "wide")
+    if cells == [str(k) for k in range(width)] and 2 <= width <= 4 and not wide:
+        return width == below.width and _is_pandas_default(cells, below)
+    numeric = below.numeric[-width:] if below.numeric[-1] else below.numeric[:width]
+    if not np.isnan(line.written).all():
+        return _is_header_with_numbers(line, below, numeric, wide)
+    if below.width == 2 and not wide:
+        return _is_header_of_pairs(cells, below)
+    names = [cells[k] for k in np.flatnonzero(texts & numeric) if k]
+    if width < 6 and not all(re.match(r"[^\W\d]", name) for name in names):
+        return False  # bad values, such as "?", "4 stars" or "#DIV/0!"
+    return bool((texts & numeric).any() and (names_labels(cells[0]) or (texts | ~numeric)[1:].all()))
 
 
-def _is_like(cell: str, column: pa.Array) -> bool:
+def _has_ids(cells: list[str], texts: np.ndarray, below: Preview) -> bool:
+    """Whether the line starts as the entries below do. A header that is repeated there does not count."""
+    entries = ~below.texts[:, below.numeric].all(axis=1) if below.numeric.any() else np.ones(len(below), bool)
+    return any(is_like(cells[k], below.column(k).filter(entries)) for k in range(len(texts[:2])) if texts[k])
+
+
+def _is_header_with_numbers(line: Preview, below: Preview, numeric: np.ndarray, wide: bool) -> bool:
+    """The ids of a wide table's columns may be numbers."""
+    cells, texts, width = line.line(0), line.texts[0], line.width
+    if len(set(cells)) < width or not (texts | ~np.isnan(line.written[0]))[1:-1].all():
+        return False
+    if wide and width < below.width:  # no corner at all
+        return below.distinct(0) and not (below.fractional(0) or (np.nan_to_num(line.written) % 1).any())
+    if names_labels(cells[0]) or (width > 2 and cells == ["", *map(str, range(width - 1))]):
+        return True
+    return bool(width > 5 and texts.mean() > 0.5 and numeric.mean() > 0.75)
+
+
+def _is_header_of_pairs(cells: list[str], below: Preview) -> bool:
+    """With no values to go by, names and unusual ids cannot be told apart for certain."""
+    columns = [below.column(k) for k in range(len(cells))]
+    header = not re.search(r"\d", "".join(cells)) and any(matches(ids, r"\d").all() for ids in columns)
+    if header or all(len(pc.unique(ids)) <= len(ids) / 2 for ids in columns):
+        _warn_of_guess(below.name, cells, header)
+    return header
+
+
+def _is_pandas_default(cells: list[str], below: Preview) -> bool:
+    """pandas names unnamed columns 0, 1, 2, which is also a fine first entry."""
+    values = below.column(min(2, len(cells) - 1))
+    all_floats = matches(values, r"[.,]").all() and (len(below) >= 50 or matches(values, r"[.,]0$").any())
+    if all_floats or not below.numeric[:2].all() or (len(cells) == 4 and below.times(3)):
+        return True
+    _warn_of_guess(below.name, cells, header=False)
+    return False
+
+
+def _warn_of_guess(name: str, cells: list[str], header: bool) -> None:
+    warn(
+        f"{name}: took its first line, {shown(' '.join(cells))}, for {'a header' if header else 'an entry'}. "
+        f"Say which it is with {option('header')} or --no-header."
+    )
+
+
+def is_like(cell: str, column: pa.Array) -> bool:
     """Whether a text is one of the column's own, or made like them, as u17 is like u204."""
     if not cell or len(cell) > 200:
         return False
