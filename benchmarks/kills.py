@@ -83,7 +83,7 @@ def run(folder, kills, seed, options):
     )
     expected, rng = rd.complete(store, client=False, progress=False, **options), random.Random(seed)
     flags = [f"--{name}={value}" for name, value in options.items()]
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with LocalCluster(n_workers=WORKERS, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
 
         def command_in(place):

@@ -98,7 +98,9 @@ def test_streaming_reads_each_block_once_a_pass_and_changes_no_bit(store, tmp_pa
 
 
 def test_many_threads_sum_on_the_workers_and_all_get_a_task(store):
-    cluster = LocalCluster(n_workers=2, threads_per_worker=8, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=8, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with cluster, Client(cluster, set_as_default=False) as client:
         with get_task_stream(client) as stream:
             model = rd.complete(store, client=client, **OPTIONS)

@@ -23,13 +23,13 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import get_address_host
 
 from .._errors import ClusterError, InputError, Stopped
-from .._parallel import worker_timeout
 from .._store.matrix import Matrix
+from .._waiting import in_background, worker_timeout
 from .graph import Box, PassGraph, object_array, unique_name
 from .plan import Plan
 from .shard import Operand, Outcome, Pass, Shard, View
 from .tree import subtrees
-from .watch import RESUME, TooFewWorkers, Watch, Workers, WorkersChanged, in_background
+from .watch import RESUME, TooFewWorkers, Watch, Workers, WorkersChanged
 
 log = logging.getLogger("r2rils_dist.engine")
 
