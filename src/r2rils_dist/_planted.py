@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ._errors import InputError
+from ._solver.tangent import triangle_of
 
 if TYPE_CHECKING:
     from ._model import Model
@@ -151,4 +152,4 @@ def _entries(P: np.ndarray, Q: np.ndarray, rows: np.ndarray, cols: np.ndarray) -
 
 def _norm(P: np.ndarray, Q: np.ndarray) -> float:
     """``‖P Qᵀ‖``. Gram matrices would lose a difference below 1e-8 of its terms; QR keeps it to rounding."""
-    return float(np.linalg.norm(np.linalg.qr(P, mode="r") @ np.linalg.qr(Q, mode="r").T))
+    return float(np.linalg.norm(triangle_of(P) @ triangle_of(Q).T))

@@ -88,7 +88,7 @@ def report_to_json(report: Report) -> dict[str, Any]:
 
 
 def report_from_json(fields: dict[str, Any]) -> Report:
-    nested = {
+    nested: dict[str, Any] = {
         "stop_reason": StopReason(fields["stop_reason"]),
         "history": tuple(Iteration(**step) for step in fields["history"]),
         "trials": tuple(Trial(**trial) for trial in fields["trials"]),

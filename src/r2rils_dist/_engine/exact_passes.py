@@ -41,7 +41,7 @@ def _loose_rows(piece: Piece, limit: float) -> Sums:
     count = 0
     for _, entries, roots in piece.runs(at.V, at.penalty, at.lanes):
         loose = roots.singular | (np.einsum("ikl,ikl->i", roots.T, roots.T) > limit)
-        count += np.count_nonzero(loose & (np.diff(entries[0]) >= at.lanes))
+        count += int(np.count_nonzero(loose & (np.diff(entries[0]) >= at.lanes)))
     return (np.array([count]),)
 
 

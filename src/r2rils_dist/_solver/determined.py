@@ -32,13 +32,14 @@ def pattern_warnings(matrix: Matrix, rank: int, ridge: float) -> list[str]:
     freedom = rank * (m + n - rank)
     if not ridge and matrix.n_entries < min(freedom, m * n):
         warnings.append(
-            f"{matrix.n_entries:,} entries cannot determine the {freedom:,} degrees of freedom of rank {rank}: "
-            "a small error on them says nothing of the rest. Lower the rank, or use a ridge."
+            f"{matrix.n_entries:,} entries cannot determine the {freedom:,} degrees of freedom of rank "
+            f"{rank}: a small error on them says nothing of the rest. Lower the rank, or use a ridge."
         )
     if matrix.groups > 1:
         warnings.append(
-            f"The rows and columns fall into {matrix.groups:,} groups that share no entries, so the data cannot "
-            "determine a prediction from one group to another. Fit the groups apart, or add entries that link them."
+            f"The rows and columns fall into {matrix.groups:,} groups that share no entries, so the "
+            "data cannot determine a prediction from one group to another. Fit the groups apart, or add "
+            "entries that link them."
         )
     return warnings
 

@@ -104,11 +104,10 @@ class Exact:
         return X.times(V), V
 
     def restore(self, fields: dict[str, Any]) -> ExactState:
-        rescue = fields["rescue"] and Rescue(**fields["rescue"])
-        if rescue:
-            beliefs = rescue.beliefs and Beliefs(**rescue.beliefs)
-            rescue = rescue._replace(found=tuple(rescue.found), beliefs=beliefs)
-        nested = {"effort": Effort(**fields["effort"]), "watch": Watch(**fields["watch"]), "rescue": rescue}
+        nested: dict[str, Any] = {"effort": Effort(**fields["effort"]), "watch": Watch(**fields["watch"])}
+        if rescue := fields["rescue"]:
+            beliefs = rescue["beliefs"] and Beliefs(**rescue["beliefs"])
+            nested["rescue"] = Rescue(**rescue | {"found": tuple(rescue["found"]), "beliefs": beliefs})
         return ExactState(**(fields | nested))
 
     def iterate(self, state: ExactState) -> ExactState:

@@ -17,8 +17,13 @@ class LowRank(NamedTuple):
     def distance(self, other: LowRank) -> float:
         """The Frobenius norm of the difference, without the cancellation of expanding its square."""
         overlap = self.Q.T @ other.Q
-        outside = np.linalg.qr(other.Q - self.Q @ overlap, mode="r")
+        outside = triangle_of(other.Q - self.Q @ overlap)
         return math.hypot(np.linalg.norm(self.P - other.P @ overlap.T), np.linalg.norm(other.P @ outside.T))
+
+
+def triangle_of(A: np.ndarray) -> np.ndarray:
+    """The R of ``A = Q R``."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
 
 
 def low_rank(P: np.ndarray, Q: np.ndarray) -> LowRank:

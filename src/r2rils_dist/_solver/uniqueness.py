@@ -40,15 +40,17 @@ def doubts(engine: Engine, fit: LowRank, rmse: float, effort: Effort, seed: int)
     ratio = float(np.linalg.norm(fit.P)) / math.sqrt(cells) / size
     if ratio > _TOO_LARGE:
         return (
-            f"The completed matrix is {ratio:,.0f} times the size of the observed entries, so the data cannot "
-            "determine it: the training error says nothing of the rest. Lower the rank, or use a ridge.",
+            f"The completed matrix is {ratio:,.0f} times the size of the observed entries, so the data "
+            "cannot determine it: the training error says nothing of the rest. Lower the rank, or use a "
+            "ridge.",
         )
     if rmse > SMALL_ERROR * matrix.values.std / unit:
         return ()
     if (supported := supported_rank(engine, fit, max(rmse, ROUNDING * size))) < rank:
         return (
-            f"The entries support only {supported} of the {rank} components, so the data cannot determine the "
-            f"rest: they hardly show on the entries. Lower the rank to {max(supported, 1)}, or use a ridge.",
+            f"The entries support only {supported} of the {rank} components, so the data cannot determine "
+            f"the rest: they hardly show on the entries. Lower the rank to {max(supported, 1)}, or use a "
+            "ridge.",
         )
     counted = pattern_warnings(matrix, rank, 0.0)  # these tell the user already
     if not counted and has_free_direction(engine, fit, effort, np.random.default_rng(seed)):
