@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import r2rils_dist as rd
-from r2rils_dist._engine.plan import plan_memory
+from r2rils_dist._engine.plan import WORKER_EASY, Worker, plan_for_workers, plan_memory
 from r2rils_dist._synth import synth
 
 from .harness import MIB, parser_for, peak_memory, timed, write_table
@@ -46,6 +46,12 @@ def fit(name, store, *flags):
     return row, model.predict(np.arange(200), np.arange(200))
 
 
+def least_for_workers(store):
+    """The limit of each of two workers under which nothing stays resident."""
+    two = dict.fromkeys("ab", Worker(threads=1, memory=0))
+    return int(plan_for_workers(store._matrix, RANK, False, 4, None, two).needed / WORKER_EASY)
+
+
 def generate(folder, shape, entries, **options):
     options |= {"kind": "ratings", "rank": RANK, "test": f"{folder}/test.parquet", "client": False}
     seconds, store = timed(synth, f"{folder}/store", shape=shape, entries=entries, memory="2GiB", **options)
@@ -66,6 +72,7 @@ def main(argv=None):
             store = generate(folder, shape, entries, **options)
             least = plan_memory(store._matrix, RANK).needed + MIB  # leaves no room for resident entries
             cases = {"threads": (), "workers": WORKERS, "threads, streamed": (f"--memory={least}B",)}
+            cases["workers, streamed"] = (*WORKERS, f"--memory={least_for_workers(store)}B")
             runs = [fit(name, store, *flags) for name, flags in cases.items()]
         rows += [row | {"same bits": np.array_equal(predicted, runs[0][1])} for row, predicted in runs]
     if "billion" in args.cases and not args.tiny:

@@ -39,7 +39,7 @@ def test_the_kernel_benchmark(tmp_path):
 
 
 def test_threads_workers_and_streaming_give_the_same_bits(tmp_path):
-    assert [row["same bits"] for row in scale.main(["--tiny", "--out", str(tmp_path)])] == [True] * 3
+    assert [row["same bits"] for row in scale.main(["--tiny", "--out", str(tmp_path)])] == [True] * 4
 
 
 def test_help_is_light_and_a_second_fit_compiles_nothing(tmp_path):

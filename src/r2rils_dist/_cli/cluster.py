@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 _CLOSE_SECONDS = 10
 _LEAST_WORKER_MEMORY = 256 * 2**20  # with less, a worker would be killed and restarted for ever
 
+_OWN_CLUSTER = {
+    # With Dask's value glibc maps every array anew, and page faults take a sixth of a streamed pass.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These serve the dashboard, which this cluster does not have.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
 
 @contextmanager
 def connect(given: Given) -> Iterator[Client | Literal[False]]:
@@ -89,6 +97,7 @@ def _start(given: Given, security: Security, stack: ExitStack) -> Client:
             f"A worker cannot start in {memory / 2**20:.0f}MiB of memory: it needs "
             f"{_LEAST_WORKER_MEMORY // 2**20}MiB before any data. Raise --memory, or lower --workers."
         )
+    stack.enter_context(dask.config.set(_OWN_CLUSTER))
     try:
         cluster = LocalCluster(
             n_workers=count,

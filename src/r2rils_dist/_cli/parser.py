@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
@@ -60,6 +61,8 @@ def _unexpected(extra: list[str], command: Command) -> str:
         if word.startswith("--"):
             flag, flags = word.partition("=")[0], (option.flag for option in command.options.values())
             return f"{command.name} has no option {flag}.{suggestion(flag, flags)}"
+        if re.fullmatch("-[a-zA-Z]", word):
+            return f"{command.name} has no option {word}: options are written in full, as --out."
     return f"Too many arguments: {command.name} takes {' '.join(command.arguments) or 'none'}, then options."
 
 

@@ -28,7 +28,7 @@ COLUMN_GRAMS_AT_A_TIME = 16 * MIB
 SMALL = 200_000  # entries; below this, threads cost more than they save
 
 # Dask pauses a worker at 80 % of its limit, and starts to spill at 70 %.
-_WORKER_MOST, _WORKER_EASY = 0.8, 0.68
+_WORKER_MOST, WORKER_EASY = 0.8, 0.68
 _PROCESS_EASY = 0.9
 
 
@@ -162,7 +162,7 @@ def plan_for_workers(
     if needed > _WORKER_MOST * budget:
         cure = "Give the workers more memory (--memory, memory=), add workers, or lower the rank."
         raise _refuse("on each worker", needed / _WORKER_MOST, budget, cure)
-    entries, roots = _spend((_WORKER_EASY * budget - needed) / share, sizes)
+    entries, roots = _spend((WORKER_EASY * budget - needed) / share, sizes)
     expected = needed + share * (entries * sizes.entries + roots * sizes.roots)
     return Plan(len(workers), threads, budget, int(needed), int(expected), int(client), entries, roots)
 

@@ -24,6 +24,7 @@ from .blas import one_blas_thread
 from .plan import ROOTS_AT_A_TIME, Plan
 from .tree import Sums, tree_sum
 
+_VALUES_AT_A_TIME = 2**16  # few enough to stay in the cache
 _SCRATCH = -1  # the slot of the roots that are not kept
 
 
@@ -36,13 +37,16 @@ class View(NamedTuple):
     held_share: float = 0.0
     seed: int = 0
 
-    def apply(self, block: Block, first_row: int) -> tuple[Entries, Entries | None]:
-        values = np.empty(len(block.values), self.dtype)
-        if block.values.dtype.itemsize > values.itemsize:  # float32 might not reach the values as they are
-            np.divide(block.values - self.shift, self.scale, out=values, casting="same_kind")
-        else:
-            np.subtract(block.values, self.shift, out=values, dtype=self.dtype)
-            values /= self.scale
+    def apply(self, block: Block, first_row: int, overwrite: bool) -> tuple[Entries, Entries | None]:
+        """``overwrite`` allows the block's own values to be changed, which saves fresh pages."""
+        given = block.values
+        values = given if overwrite and given.dtype == self.dtype else np.empty(len(given), self.dtype)
+        wider = np.promote_types(given.dtype, self.dtype)  # float32 might not reach the values as they are
+        scratch = np.empty(min(len(given), _VALUES_AT_A_TIME), wider)
+        for start in range(0, len(given), _VALUES_AT_A_TIME):
+            some = slice(start, start + _VALUES_AT_A_TIME)
+            shifted = np.subtract(given[some], self.shift, out=scratch[: len(given) - start], dtype=wider)
+            np.divide(shifted, self.scale, out=values[some], casting="same_kind")
         entries = (_plain(block.indptr), _plain(block.indices), values)
         return (
             hold_out(entries, first_row, self.held_share, self.seed) if self.held_share else (entries, None)
@@ -92,7 +96,7 @@ class Shard:
     def __init__(self, matrix: Matrix, blocks: range, view: View, plan: Plan) -> None:
         self.loaders = [matrix.loaders[k] for k in blocks]
         self.row_starts = np.array(matrix.row_starts[blocks.start : blocks.stop + 1])
-        self.view = view
+        self.view, self.on_disk = view, matrix.location is not None
         self.resident_blocks = int(plan.resident_entries * len(blocks))
         self.resident_rows = int(plan.resident_roots * (self.rows.stop - self.rows.start))
         self._forget()
@@ -133,7 +137,9 @@ class Shard:
             return Outcome(tree_sum(terms(), len(self.loaders)), out)
 
     def _load(self, k: int) -> tuple[Entries, Entries | None]:
-        loaded = self._entries.get(k) or self.view.apply(self.loaders[k](), int(self.row_starts[k]))
+        if k in self._entries:
+            return self._entries[k]
+        loaded = self.view.apply(self.loaders[k](), int(self.row_starts[k]), overwrite=self.on_disk)
         if k < self.resident_blocks:
             self._entries[k] = loaded
         return loaded
