@@ -239,6 +239,11 @@ def test_every_pair_is_kept_in_order(write, text):
     assert read(write(text), pairs=True) == [(1, 10), (1, 10), ("ann", "NA")]
 
 
+def test_a_date_that_stands_in_for_a_missing_id_is_a_warning(write):
+    with pytest.warns(DataWarning, match="'date' names a time"):
+        assert read(write("movie,rating,date\n10,4.5,2024-01-14\n")) == [("2024-01-14", 10, 4.5)]
+
+
 def test_a_bad_pair_is_never_skipped(write):
     with pytest.raises(InputError, match=r"line 2: the column id is empty. Correct it\.$"):
         read(write("1,10\n2,\n"), pairs=True, skip_bad_lines=True)

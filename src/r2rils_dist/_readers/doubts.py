@@ -38,6 +38,11 @@ def _check_ids(preview: Preview, roles: Roles, named: Collection[int]) -> None:
         one_name = role == ROW and not preview.gaps[:, k + 1 : k + 3].any()  # a user who is called NA
         if preview.numeric[k] and gaps.sum() >= max(2, len(preview) / 4) and not one_name:
             raise unclear(preview, f"{preview.label(k)} has many gaps, which ids do not have")
+        if named and preview.names and names_a_time(preview.names[k]):
+            warn(
+                f"{preview.name}: took {preview.describe(roles)}, though {preview.label(k)} names a time. "
+                "Check that no column is missing. Naming the columns with --columns ends this warning."
+            )
 
 
 def _check_two_of_values(preview: Preview, roles: Roles, value: int) -> None:
