@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import re
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
