@@ -68,6 +68,17 @@ def test_the_safeguard_takes_over_a_cycling_run_unless_it_is_turned_off(caplog):
     assert relative_error(completed(guarded), whole) < 1e-12 < 1e-4 < relative_error(completed(plain), whole)
 
 
+def test_a_round_without_an_exact_fit_gives_algorithm_one_a_second_turn():
+    _, X = masked((600, 560), 3, 0.05, noise=0.1)
+    options = {"ridge": 0, "update": "naive", "inner_tol": 1e-10, "max_iter": 90}
+    with pytest.warns(rd.ConvergenceWarning):
+        plain, guarded = (errors_of(rd.complete(X, 3, safeguard=on, **options)) for on in (False, True))
+    taken = np.flatnonzero(np.not_equal(plain, guarded))[0]
+    windows = np.lib.stride_tricks.sliding_window_view(guarded[taken:], 5)
+    assert np.isclose(windows, plain[taken : taken + 5], rtol=1e-7, atol=0).all(axis=1).any()
+    assert min(guarded) < min(plain)
+
+
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():
     whole, X = banded(noise=0.01)
     left, _, right = np.linalg.svd(whole, full_matrices=False)

@@ -21,7 +21,7 @@ from .._report import StopReason
 from .factors import Factors
 from .inner import Effort
 from .method import Result, Start
-from .safeguard import BETWEEN, Move, Rescue, Safeguard
+from .safeguard import BETWEEN, RESUMED, Move, Rescue, Safeguard
 from .settings import Settings
 from .step_one import best_rows, pad, plain_mask, step_one
 from .stopping import stopping_rule
@@ -30,11 +30,12 @@ from .tangent import LowRank, col_norm, low_rank
 from .uniqueness import doubts
 from .updates import step_two, weight_at
 from .variational import Beliefs
-from .watch import Watch
+from .watch import HARD_SOLVE, Watch
 
 log = logging.getLogger("r2rils_dist.solver")
 
 _STALLED = 20  # iterations without progress before the safeguard takes over
+_RESUMED_PATIENCE = 60
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ class ExactState:
     @property
     def best(self) -> LowRank:
         return LowRank(self.best_P, self.best_Q)
+
+    def without_subspaces(self) -> ExactState:
+        """Once Algorithm 1 is over for good."""
+        return replace(self, U=self.U[:0].copy(), V=self.V[:0].copy())
 
 
 class Exact:
@@ -117,8 +122,14 @@ class Exact:
         going_on = state.stop in (None, StopReason.DIVERGED)
         if self.settings.safeguard and going_on and state.watch.idle >= _STALLED:
             log.info("No progress after %d iterations: the safeguard takes over.", state.iteration)
-            return replace(state, U=state.U[:0], V=state.V[:0], rescue=Rescue(state.seed), stop=None)
+            state = replace(state, rescue=Rescue(state.seed), stop=None)
+            return state if self._worth_resuming(state) else state.without_subspaces()
         return state
+
+    def _worth_resuming(self, state: ExactState) -> bool:
+        """A run that wanders while its solves stay easy, as on a coherent matrix, often arrives in time."""
+        easy = not state.effort.factorised and state.effort.steps < HARD_SOLVE
+        return easy and math.isfinite(state.watch.idle) and not self._safeguard.brief
 
     def _algorithm_one(self, state: ExactState) -> ExactState:
         U, V, settings = state.U, state.V, self.settings
@@ -146,7 +157,20 @@ class Exact:
             state = replace(state, best_P=estimate.P, best_Q=estimate.Q, best_rmse=rmse)
         return replace(state, iteration=state.iteration + 1)
 
+    def _resumed(self, state: ExactState, rescue: Rescue) -> ExactState:
+        """Algorithm 1 from the subspaces at which it was taken over."""
+        if rescue.phase != RESUMED:
+            log.debug("Iteration %d: the safeguard lets Algorithm 1 go on.", state.iteration)
+            state = replace(state, P=np.zeros_like(state.U), Q=state.V, rmse=math.inf)
+            state = replace(state, effort=Effort(), watch=Watch(), rescue=rescue._replace(phase=RESUMED))
+        state = self._algorithm_one(state)
+        if state.stop == StopReason.EXACT_FIT or (not state.stop and state.watch.idle < _RESUMED_PATIENCE):
+            return state
+        return replace(state.without_subspaces(), rescue=rescue._replace(phase=BETWEEN), stop=None)
+
     def _rescued(self, state: ExactState, rescue: Rescue) -> ExactState:
+        if rescue.found and len(state.U):
+            return self._resumed(state, rescue)
         at = Move(state.last, rescue, state.effort)
         if rescue.phase == BETWEEN:
             at = self._safeguard.next_round(rescue, state.best, state.effort, state.iteration)

@@ -6,8 +6,9 @@ lets the smoothing go, and polishes what it has found with damped steps:
 * ``variational``: variational Bayes, which recovers matrices from very few entries;
 * ``shrinking``: damped steps under a falling nuclear-norm penalty, which suits banded sampling.
 
-The rounds end with an exact fit, or when the best value has been seen twice, or when their iterations are
-spent. The best estimate is then polished until a stopping rule is met.
+If the first round brings no exact fit, ``exact.py`` may give Algorithm 1 a second turn. The rounds end with
+an exact fit, or when the best value has been seen twice, or when their iterations are spent. The best
+estimate is then polished until a stopping rule is met.
 """
 
 from __future__ import annotations
@@ -33,6 +34,7 @@ log = logging.getLogger("r2rils_dist.solver")
 VARIATIONAL, SHRINKING = "variational", "shrinking"
 POLISHING, BETWEEN = "polishing", "between"
 SETTLING = "settling"
+RESUMED = "resumed"  # Algorithm 1's second turn, after the first round
 
 _WAYS = (VARIATIONAL, SHRINKING, SHRINKING)  # of the rounds, in turn
 _LAST_ROUND_BEGINS = 210  # so that the default max_iter leaves room to end it; a first round may begin later

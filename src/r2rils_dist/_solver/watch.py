@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 _BLOWN_UP = 1e4  # the error, against the size of the entries
-_STEPS_TO_AN_ITERATION = 200  # of LSQR; a run whose solves have become this hard uses up its patience faster
+HARD_SOLVE = 200  # LSQR steps; a run whose solves have become this hard uses up its patience faster
 
 
 class Watch(NamedTuple):
@@ -26,4 +26,4 @@ class Watch(NamedTuple):
         marks = [new if new < old / 2 else old for new, old in ((error, self.error), (step, self.step))]
         if marks != [self.error, self.step]:
             return Watch(*marks)
-        return self._replace(idle=self.idle + max(inner_steps / _STEPS_TO_AN_ITERATION, 1))
+        return self._replace(idle=self.idle + max(inner_steps / HARD_SOLVE, 1))
