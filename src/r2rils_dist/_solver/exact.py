@@ -36,6 +36,7 @@ log = logging.getLogger("r2rils_dist.solver")
 
 _STALLED = 20  # iterations without progress before the safeguard takes over
 _RESUMED_PATIENCE = 60
+_WANDERS = 1.05  # the error against the least so far; below it a run is creeping into a poor minimum
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ class Exact:
     def _worth_resuming(self, state: ExactState) -> bool:
         """A run that wanders while its solves stay easy, as on a coherent matrix, often arrives in time."""
         easy = not state.effort.factorised and state.effort.steps < HARD_SOLVE
-        return easy and math.isfinite(state.watch.idle) and not self._safeguard.brief
+        wanders = state.rmse > _WANDERS * state.best_rmse and math.isfinite(state.watch.idle)
+        return easy and wanders and not self._safeguard.brief
 
     def _algorithm_one(self, state: ExactState) -> ExactState:
         U, V, settings = state.U, state.V, self.settings
