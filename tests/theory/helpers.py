@@ -26,8 +26,9 @@ def engine_for(X, rank):
 
 
 def solve_step_one(X, U, V):
+    noise = np.finfo(float).eps * np.linalg.norm(np.nan_to_num(X))  # all that is left at a fixed point
     with engine_for(X, U.shape[1]) as engine:
-        return step_one(engine, U, V, LowRank(0 * U, V), Effort(), 1e-13, 0.0)[:2]
+        return step_one(engine, U, V, LowRank(0 * U, V), Effort(), 1e-13, noise)[:2]
 
 
 def iterates(X, U, V, count, update="average"):

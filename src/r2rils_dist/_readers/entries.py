@@ -68,7 +68,7 @@ def checked_batch(
     bad_lines = faults.settle()
     if bad_lines or absent.any():
         keep = ~(absent | bad)
-        absent = absent & ~bad if bad_lines else absent
+        absent = absent & np.logical_not(bad) if bad_lines else absent
         ids, lines = [side.filter(keep) for side in ids], lines[keep]
         numbers = None if numbers is None else numbers[keep]
     try:
