@@ -72,6 +72,7 @@ def _cell(value):
 def plot_race(out, name, title, curves, log_error=False):
     """``curves`` maps each solver to its points (seconds, test error)."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     ax = figure.subplots()
@@ -84,6 +85,9 @@ def plot_race(out, name, title, curves, log_error=False):
         xscale="log",
         yscale="log" if log_error else "linear",
     )
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.3)
     ax.legend()
     out.mkdir(parents=True, exist_ok=True)
