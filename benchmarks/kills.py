@@ -17,6 +17,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 from distributed import Client, LocalCluster
 
 import r2rils_dist as rd
@@ -84,7 +85,11 @@ def run(folder, kills, seed, options):
     expected, rng = rd.complete(store, client=False, progress=False, **options), random.Random(seed)
     flags = [f"--{name}={value}" for name, value in options.items()]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=WORKERS, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"}),  # so that nannies always restart
+        LocalCluster(n_workers=WORKERS, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
 
         def command_in(place):
             paths = f"--out={place}/model", f"--checkpoint={place}/checkpoint", "--overwrite", "--json"

@@ -1,5 +1,6 @@
 """Workers and schedulers that die, freeze, leave and join in the middle of a fit."""
 
+import logging
 import os
 import signal
 import threading
@@ -9,6 +10,9 @@ import dask
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._cli.cluster import connect
+from r2rils_dist._cli.logs import LineFormatter, logging_to_stderr
+from r2rils_dist._cli.options import Given
 from r2rils_dist._engine.plan import Worker, plan_for_workers
 from tests.faults.jobs import EVERY_ITERATION, FLAGS, OPTIONS, TASK, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, delay_calls, signal_at_call, signal_at_iteration, wait_until
@@ -180,3 +184,14 @@ def test_a_store_that_the_workers_cannot_see_is_reported_before_the_fit(processe
     with Cluster(processes, workers=1).client() as client, pytest.raises(rd.InputError, match="cannot see"):
         fit(private, client=client, callback=steps.append)
     assert steps == []
+
+
+def test_a_worker_that_the_command_started_comes_back_however_slow_its_restart():
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}),
+        logging_to_stderr(LineFormatter("text", []), logging.ERROR),
+        connect(Given(workers=1, threads=1)) as client,
+    ):
+        first = client.submit(os.getpid, pure=False).result()
+        os.kill(first, signal.SIGKILL)
+        assert client.submit(os.getpid, pure=False).result(timeout=60) != first

@@ -29,6 +29,8 @@ _LEAST_WORKER_MEMORY = 256 * 2**20  # with less, a worker would be killed and re
 _OWN_CLUSTER = {
     # With Dask's value glibc maps every array anew, and page faults take a sixth of a streamed pass.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Dask closes a nanny for good if its worker is away 15 s after a loss: slow to restart, or lost again.
+    "distributed.deploy.lost-worker-timeout": "365d",
     # These serve the dashboard, which this cluster does not have.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
