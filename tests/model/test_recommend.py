@@ -135,8 +135,8 @@ def test_all_rows_stream_from_a_cluster(case, client, tmp_path):
     expected = brute_force(case.scores, case.entries, case.model.row_factors.index, 4)
     assert_same(pd.read_parquet(tmp_path / "top.parquet"), expected)
     assert (written.count, written.unknown) == (240, 0)
-    workers = {task["worker"] for task in stream.data if str(task["key"]).startswith("r2rils-recommend")}
-    assert len(workers) == 2
+    # 60 rows, at most 7 to a task. Dask is free to keep tasks this short on one worker.
+    assert sum(str(task["key"]).startswith("r2rils-recommend") for task in stream.data) >= 9
 
 
 def test_similar_is_the_cosine_of_the_factors(case):
