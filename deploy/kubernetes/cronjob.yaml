@@ -40,10 +40,10 @@ spec:
                   trap 'kill $!; wait $! || true; exit 75' TERM  # let the step save its work
                   run=runs/$JOB_NAME
                   if [ -d latest/model ]; then export R2RILS_INIT=latest/model; fi
-                  step ingest ratings --duplicates last --out "$run/work/store"
-                  step fit "$run/work/store" --checkpoint "$run/work/checkpoint" --out "$run/model"
+                  step ingest ratings --duplicates last --out "$run/scratch/store"
+                  step fit "$run/scratch/store" --checkpoint "$run/scratch/checkpoint" --out "$run/model"
                   step recommend "$run/model" --top 10 --out "$run/top10.parquet"
-                  rm -r "$run/work"
+                  rm -r "$run/scratch"
                   ln -sfn "$run" latest.new && mv -T latest.new latest
               env:
                 - {name: R2RILS_RANK, value: "15"}
