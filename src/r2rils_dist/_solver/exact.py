@@ -35,7 +35,7 @@ from .watch import HARD_SOLVE, Watch
 log = logging.getLogger("r2rils_dist.solver")
 
 _STALLED = 20  # iterations without progress before the safeguard takes over
-_RESUMED_PATIENCE = 60
+_RESUMED_PATIENCE = 60  # the same, in Algorithm 1's second turn
 _WANDERS = 1.05  # the error against the least so far; below it a run is creeping into a poor minimum
 
 
