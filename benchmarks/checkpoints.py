@@ -8,8 +8,8 @@ from unittest.mock import patch
 
 import r2rils_dist as rd
 from benchmarks.harness import parser_for, timed, write_table
-from r2rils_dist._checkpoint import Checkpoint
-from r2rils_dist._synth import synth
+from r2rils_dist._fit.checkpoint import Checkpoint
+from r2rils_dist._store.synth import synth
 
 
 def measure(store, rank, checkpoint):

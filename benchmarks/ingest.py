@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from r2rils_dist._synth import ratings
+from r2rils_dist._store.synth import ratings
 
 from .harness import MIB, parser_for, peak_memory, timed, write_table
 

@@ -17,10 +17,10 @@ from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.operator import Operator
 from r2rils_dist._kernels import layout
 from r2rils_dist._readers import ReadOptions
-from r2rils_dist._solver.penalised import Penalised
+from r2rils_dist._solver.ridge.penalised import Penalised
 from r2rils_dist._solver.settings import Settings
 from r2rils_dist._store import as_store
-from r2rils_dist._synth import ratings
+from r2rils_dist._store.synth import ratings
 
 from .harness import parser_for, timed, write_table
 

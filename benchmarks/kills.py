@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster
 
 import r2rils_dist as rd
 from benchmarks.harness import parser_for, timed, write_table
-from r2rils_dist._synth import synth
+from r2rils_dist._store.synth import synth
 
 VICTIMS = ("one worker", "client", "every worker")
 WORKERS = 2

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import r2rils_dist as rd
-from r2rils_dist import _planted
+from benchmarks import planted
 
 from .harness import parser_for, plot_race, timed, write_table
 
@@ -63,10 +63,10 @@ def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args(argv)
-    case = ((40, 40), (2, 1), 4) if args.tiny else ((1000, 1000), _planted.CONDITION_10, 2.5)
+    case = ((40, 40), (2, 1), 4) if args.tiny else ((1000, 1000), planted.CONDITION_10, 2.5)
     rows = []
     for seed in range(args.seeds):
-        problem = _planted.uniform(*case, seed=seed)
+        problem = planted.uniform(*case, seed=seed)
         seconds, error, report = sorted((ours(problem) for _ in range(5)), key=lambda run: run[0])[2]
         plain = plain_curve(problem)
         rows.append(

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 
 import r2rils_dist as rd
-from r2rils_dist._parallel import local_threads
-from r2rils_dist._synth import ratings
+from r2rils_dist._runtime.parallel import local_threads
+from r2rils_dist._store.synth import ratings
 
 from .harness import parser_for, plot_race, timed, write_table
 from .peers import PEERS

@@ -24,7 +24,7 @@ BLOCKS = [(32, 512), (64, 256), (128, 256), (128, 512), (256, 1024), (1024, 128)
 
 def build(folder, size):
     import r2rils_dist as rd
-    from r2rils_dist._synth import synth
+    from r2rils_dist._store.synth import synth
 
     store = synth(folder / "store", kind="ratings", rank=RANK, seed=0, **size)
     with warnings.catch_warnings(action="ignore", category=rd.ConvergenceWarning):

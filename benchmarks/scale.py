@@ -14,7 +14,7 @@ import numpy as np
 
 import r2rils_dist as rd
 from r2rils_dist._engine.plan import WORKER_EASY, Worker, plan_for_workers, plan_memory
-from r2rils_dist._synth import synth
+from r2rils_dist._store.synth import synth
 
 from .harness import MIB, parser_for, peak_memory, timed, write_table
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from r2rils_dist._synth import ratings
+from r2rils_dist._store.synth import ratings
 
 from .harness import parser_for, timed, write_table
 

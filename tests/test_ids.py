@@ -10,7 +10,7 @@ import pytest
 
 from r2rils_dist import InputError
 from r2rils_dist._ids import Ids, canonical, spreadsheet_safe, unescaped
-from r2rils_dist._urls import redact
+from r2rils_dist._runtime.urls import redact
 
 BIG = 2**63 - 1
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import r2rils_dist as rd
+from benchmarks import planted
 from benchmarks.paper import __main__ as paper
 from benchmarks.paper import vision
 from benchmarks.paper.als import als
-from r2rils_dist import _planted
 from tests.problems import completed, masked, relative_error
 
-SCARCE = _planted.uniform((400, 400), _planted.CONDITION_10, 1.5, seed=0)
+SCARCE = planted.uniform((400, 400), planted.CONDITION_10, 1.5, seed=0)
 
 
 def errors_of(model):
@@ -31,10 +31,10 @@ def banded(noise):
 @pytest.mark.parametrize(
     ("problem", "limit"),
     [
-        pytest.param(_planted.uniform((400, 400), _planted.CONDITION_10, 2.0), 1e-13, id="oversampling 2"),
+        pytest.param(planted.uniform((400, 400), planted.CONDITION_10, 2.0), 1e-13, id="oversampling 2"),
         pytest.param(SCARCE, 1e-10, id="oversampling 1.5"),
-        pytest.param(_planted.uniform((400, 400), np.logspace(5, 0, 5), 2.0), 1e-12, id="condition 1e5"),
-        pytest.param(_planted.power_law((300, 300), 5, 0.8, 3000 * np.log(300)), 1e-10, id="power law"),
+        pytest.param(planted.uniform((400, 400), np.logspace(5, 0, 5), 2.0), 1e-12, id="condition 1e5"),
+        pytest.param(planted.power_law((300, 300), 5, 0.8, 3000 * np.log(300)), 1e-10, id="power law"),
     ],
 )
 def test_it_is_recovered_without_a_warning(problem, limit):
@@ -44,7 +44,7 @@ def test_it_is_recovered_without_a_warning(problem, limit):
 
 
 def test_the_error_is_linear_in_the_noise():
-    problems = [_planted.uniform((200, 200), [10, 3, 1], 3.0, noise=noise) for noise in (1e-10, 1e-4)]
+    problems = [planted.uniform((200, 200), [10, 3, 1], 3.0, noise=noise) for noise in (1e-10, 1e-4)]
     low, high = (problem.rel_rmse(rd.complete(problem.observed, 3, ridge=0)) for problem in problems)
     assert high / low == pytest.approx(1e6, rel=0.05)
 
@@ -72,7 +72,7 @@ def test_the_safeguard_takes_over_a_cycling_run_unless_it_is_turned_off(caplog):
 @pytest.mark.parametrize("wanders", [True, False])
 def test_only_a_wandering_run_gets_a_second_turn_from_where_it_was(wanders, monkeypatch):
     if wanders:  # a run that truly does is chaotic, and would differ between CPUs
-        monkeypatch.setattr("r2rils_dist._solver.exact._WANDERS", 0.0)
+        monkeypatch.setattr("r2rils_dist._solver.exact.algorithm._WANDERS", 0.0)
     _, X = masked((600, 560), 3, 0.05, noise=0.1)
     options = {"ridge": 0, "update": "naive", "inner_tol": 1e-10, "max_iter": 90}
     with warnings.catch_warnings(action="ignore", category=rd.ConvergenceWarning):
@@ -179,7 +179,7 @@ def test_vision_sets_reach_their_best_known_values(public_data, name):
 
 
 def test_the_benchmarks_als_is_a_fair_opponent():
-    problem = _planted.uniform((100, 80), [2.0, 1.0], 5)
+    problem = planted.uniform((100, 80), [2.0, 1.0], 5)
     assert problem.rel_rmse(als(problem.observed, 2)[0]) < 1e-12
 
 

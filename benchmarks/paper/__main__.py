@@ -6,15 +6,15 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from ..harness import parser_for
-from . import curves, planted, vision
+from . import curves, recovery, vision
 from .runs import Bench
 
 EXPERIMENTS = {
-    "targets": planted.targets,
-    "recovery": planted.recovery,
-    "noise": planted.noise,
-    "power-law": planted.power_law,
-    "size": planted.size,
+    "targets": recovery.targets,
+    "recovery": recovery.recovery,
+    "noise": recovery.noise,
+    "power-law": recovery.power_law,
+    "size": recovery.size,
     "convergence": curves.convergence,
     "updates": curves.updates,
     "vision": vision.single_starts,

@@ -4,17 +4,17 @@ from contextlib import closing
 
 import numpy as np
 
-from r2rils_dist import _planted
+from benchmarks import planted
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._readers import ReadOptions
-from r2rils_dist._solver.exact import Exact
+from r2rils_dist._solver.exact.algorithm import Exact
 from r2rils_dist._solver.method import Start
 from r2rils_dist._solver.settings import UPDATES, Settings
 from r2rils_dist._store import as_store
 
 from ..harness import write_table
 from .als import als
-from .planted import SPECTRA
+from .recovery import SPECTRA
 from .plots import STYLES, panels
 from .runs import ALS, OURS, PLAIN, fit, median
 
@@ -33,7 +33,7 @@ def convergence(bench):
     side, most, rows = bench.pick(1000, 1000, 40), bench.pick(100, 100, 30), []
     with panels(bench, "convergence", 1, 3) as axes:
         for ax, (condition, ratio) in zip(axes, ((1, 2.5), (10, 2.5), (100_000, 2.0)), strict=True):
-            problem = _planted.uniform((side, side), SPECTRA[condition], ratio, seed=bench.seed)
+            problem = planted.uniform((side, side), SPECTRA[condition], ratio, seed=bench.seed)
             title = f"condition {condition:,}, oversampling {ratio}"
             for solver, width in ((PLAIN, 3.5), (OURS, 1.5), (ALS, 1.5)):  # healthy runs coincide
                 errors = _errors(problem, solver, most)
@@ -55,7 +55,7 @@ def convergence(bench):
 def updates(bench):
     """The choices for Step II, on the problem with which the paper shows the naive one to oscillate."""
     shape, most = bench.pick(((400, 500), 500), ((400, 500), 200), ((30, 40), 20))
-    problem, rows = _planted.uniform(shape, [1.0] * 3, 5, seed=bench.seed), []
+    problem, rows = planted.uniform(shape, [1.0] * 3, 5, seed=bench.seed), []
     with panels(bench, "updates", 1, 2) as (curves, orbit):
         for update in (*UPDATES, ALS):
             errors = (

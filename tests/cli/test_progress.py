@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from r2rils_dist import _progress
 from r2rils_dist._report import Iteration
+from r2rils_dist._runtime import progress as _progress
 
 STEPS = [Iteration(k, "fit", 5, 1.1, 1 / k, None, 3 * k, float(k)) for k in (1, 2, 4)]
 

@@ -11,7 +11,7 @@ import pytest
 
 import r2rils_dist as rd
 from r2rils_dist._engine.plan import LIBRARIES, MIB, Worker, plan_for_workers, plan_memory
-from r2rils_dist._synth import synth
+from r2rils_dist._store.synth import synth
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::r2rils_dist.ConvergenceWarning", "ignore::r2rils_dist.DataWarning"

@@ -112,7 +112,7 @@ def test_a_writer_is_overtaken_by_another(processes, csv, store, tmp_path, overw
 
 def test_an_ingest_on_a_cluster_survives_a_worker(processes, csv, store, tmp_path):
     cluster = Cluster(processes, workers=0)
-    doomed = cluster.add_worker((signal_at_call, "r2rils_dist._store.place:Place.write", 3))
+    doomed = cluster.add_worker((signal_at_call, "r2rils_dist._folders.place:Place.write", 3))
     run = processes.command(
         "ingest", csv, "--block-entries=1600", "--out", tmp_path, "--scheduler", cluster.address
     )

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from r2rils_dist._model.forms import dask_array, singular_values
+from r2rils_dist._model.completed import dask_array, singular_values
 from r2rils_dist._solver.factors import Factors
 from tests.model.helpers import known, texts
 

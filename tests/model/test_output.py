@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist._model.output import Output
+from r2rils_dist._folders.table_file import Output
 from tests.model.helpers import HOSTILE
 
 

@@ -8,9 +8,9 @@ import pytest
 import zarr
 
 import r2rils_dist as rd
+from r2rils_dist._folders.folder import open_folder
+from r2rils_dist._folders.writer import FolderWriter
 from r2rils_dist._model import rated, rows, saved
-from r2rils_dist._store.folder import open_folder
-from r2rils_dist._store.writer import FolderWriter
 from tests.model.helpers import assert_same, brute_force, known, texts
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "model-1"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist import _planted
+from benchmarks import planted
 from tests.problems import completed, masked, relative_error
 
 
@@ -53,7 +53,7 @@ def test_three_iterations_equal_the_dense_algorithm(tmp_path, shape, start, scal
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
 @pytest.mark.parametrize(("oversampling", "options"), [(2.5, {"ridge": 0}), (4, {})])
 def test_the_papers_problem_is_recovered_in_any_unit(oversampling, options, unit):
-    problem = _planted.uniform((1000, 1000), _planted.CONDITION_10, oversampling, seed=11)
+    problem = planted.uniform((1000, 1000), planted.CONDITION_10, oversampling, seed=11)
     model = rd.complete(problem.observed * unit, 5, **options)
     unseen = problem.observed.toarray() == 0
     assert relative_error(completed(model)[unseen] / unit, (problem.P @ problem.Q.T)[unseen]) < 1e-10

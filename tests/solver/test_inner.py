@@ -5,9 +5,9 @@ import pytest
 
 from r2rils_dist._engine.exact_passes import packed_normal_matrix
 from r2rils_dist._kernels.normal import unpack
-from r2rils_dist._solver import inner
-from r2rils_dist._solver.inner import Effort, InnerSolver, Pull
-from r2rils_dist._solver.step_one import operator_at, pad
+from r2rils_dist._solver.exact import inner
+from r2rils_dist._solver.exact.inner import Effort, InnerSolver, Pull
+from r2rils_dist._solver.exact.step_one import operator_at, pad
 from tests.problems import dense_operator, masked
 from tests.theory.helpers import engine_for
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from r2rils_dist._engine.exact_passes import row_moments
-from r2rils_dist._solver.damped import FIRST_DAMPING, damped_step
-from r2rils_dist._solver.inner import Effort
-from r2rils_dist._solver.stopping import stopping_rule
+from r2rils_dist._solver.exact.inner import Effort
+from r2rils_dist._solver.exact.stopping import stopping_rule
+from r2rils_dist._solver.safeguard.damped import FIRST_DAMPING, damped_step
+from r2rils_dist._solver.safeguard.headway import Watch
+from r2rils_dist._solver.safeguard.variational import first_beliefs, sweeps
 from r2rils_dist._solver.tangent import low_rank
-from r2rils_dist._solver.variational import first_beliefs, sweeps
-from r2rils_dist._solver.watch import Watch
 from tests.problems import masked
 from tests.theory.helpers import engine_for
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from r2rils_dist._store.arrays import seal
+from r2rils_dist._folders.arrays import seal
 
 
 def random_entries(shape, count, seed=0):

@@ -7,11 +7,11 @@ import pytest
 import zarr
 
 from r2rils_dist import DamagedError, InputError
+from r2rils_dist._folders import arrays
+from r2rils_dist._folders.folder import kind_of, open_folder
+from r2rils_dist._folders.place import Place
+from r2rils_dist._folders.writer import FolderWriter
 from r2rils_dist._ids import Ids
-from r2rils_dist._store import arrays
-from r2rils_dist._store.folder import kind_of, open_folder
-from r2rils_dist._store.place import Place
-from r2rils_dist._store.writer import FolderWriter
 from tests.store.helpers import edit_mark, files_in, forge
 
 ARRAYS = {

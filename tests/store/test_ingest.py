@@ -15,11 +15,12 @@ from scipy import sparse
 
 import r2rils_dist as rd
 from benchmarks import ingest as benchmark
+from r2rils_dist._folders.writer import FolderWriter
 from r2rils_dist._readers import Batch, Source
-from r2rils_dist._store import as_store, check_visible, runs
-from r2rils_dist._store.pipeline import ingest_into
+from r2rils_dist._store import as_store, check_visible
+from r2rils_dist._store.ingestion import runs
+from r2rils_dist._store.ingestion.pipeline import ingest_into
 from r2rils_dist._store.resources import Resources
-from r2rils_dist._store.writer import FolderWriter
 from tests.store.helpers import as_dict, contents, files_in, fingerprint, frame_of, random_entries
 
 ID_STYLES = {
@@ -267,7 +268,7 @@ def test_a_store_out_of_the_workers_sight_is_written_here_and_refused_for_a_fit(
 
 
 def test_data_stays_in_memory_if_the_workers_cannot_see_the_scratch(tmp_path, client, monkeypatch):
-    monkeypatch.setattr("r2rils_dist._store.pipeline.ALWAYS_HELD", 0)
+    monkeypatch.setattr("r2rils_dist._store.ingestion.pipeline.ALWAYS_HELD", 0)
     monkeypatch.setattr("r2rils_dist._store.visible._blind_worker", lambda file, client: "It is blind.")
     assert as_store(np.ones((40, 9)), client=client, memory="100MiB", scratch=tmp_path).path is None
     assert list(tmp_path.iterdir()) == []

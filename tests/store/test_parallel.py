@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 
 from r2rils_dist import ClusterError, InputError
 from r2rils_dist._errors import Stopped
-from r2rils_dist._machine import cgroup_limits
-from r2rils_dist._parallel import local_threads, memory_budget, ordered_map, resolve_client, stop_on
-from r2rils_dist._waiting import check_stop
+from r2rils_dist._runtime.machine import cgroup_limits
+from r2rils_dist._runtime.parallel import local_threads, memory_budget, ordered_map, resolve_client, stop_on
+from r2rils_dist._runtime.waiting import check_stop
 from tests.faults.processes import Cluster, Processes
 
 

@@ -4,7 +4,7 @@ import pyarrow.csv
 import pytest
 
 from r2rils_dist import InputError
-from r2rils_dist._synth import ratings, synth
+from r2rils_dist._store.synth import ratings, synth
 from tests.store.helpers import as_dict, contents, fingerprint, frame_of
 
 

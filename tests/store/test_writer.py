@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from r2rils_dist import DamagedError, InputError
-from r2rils_dist._store import claims
-from r2rils_dist._store.folder import open_folder
-from r2rils_dist._store.place import Place
-from r2rils_dist._store.writer import FolderWriter, check_output, remove_folder
+from r2rils_dist._folders import claims
+from r2rils_dist._folders.folder import open_folder
+from r2rils_dist._folders.place import Place
+from r2rils_dist._folders.writer import FolderWriter, check_output, remove_folder
 from tests.store.helpers import files_in, generations
 
 

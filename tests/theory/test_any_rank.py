@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from r2rils_dist._solver.step_one import operator_at
+from r2rils_dist._solver.exact.step_one import operator_at
 from tests.problems import masked
 from tests.theory.helpers import engine_for, iterates, solve_step_one
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from benchmarks.planted import CONDITION_10, power_law, sample, uniform
 from r2rils_dist import InputError
-from r2rils_dist._planted import CONDITION_10, power_law, sample, uniform
 
 
 def test_the_uniform_model_has_the_spectrum_and_the_oversampling():

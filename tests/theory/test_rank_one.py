@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from r2rils_dist._solver.exact.updates import average
 from r2rils_dist._solver.tangent import col_norm
-from r2rils_dist._solver.updates import average
 from tests.theory.helpers import iterates, solve_step_one
 
 (u, e_u), (v, e_v) = (

@@ -5,12 +5,12 @@ import pytest
 from scipy.linalg import subspace_angles
 
 import r2rils_dist as rd
-from r2rils_dist import _planted
-from r2rils_dist._solver.updates import subspace, weight_at
+from benchmarks import planted
+from r2rils_dist._solver.exact.updates import subspace, weight_at
 from tests.problems import masked
 from tests.theory.helpers import iterates
 
-PROBLEM = _planted.uniform((100, 80), [1.0] * 3, 5, seed=0)
+PROBLEM = planted.uniform((100, 80), [1.0] * 3, 5, seed=0)
 
 
 @pytest.mark.parametrize("scaled", [False, True])

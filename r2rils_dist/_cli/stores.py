@@ -1,0 +1,55 @@
+"""The commands that write stores: ``ingest``, ``split`` and ``synth``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _store
+from .._folders.writer import check_output
+from .._store import Store
+from .cluster import connect
+from .inputs import read_options, sources, store_of
+from .options import BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS, Given
+from .output import Result, log_warnings
+
+
+def ingest(given: Given) -> Result:
+    _check_outputs(given, "out")
+    options = given.pick(BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE) | read_options(given)
+    with connect(given) as client:
+        store = _store.ingest(sources(given["source"]), given["out"], client=client, **options)
+    return log_warnings(store.describe())
+
+
+def split(given: Given) -> Result:
+    _check_outputs(given, "train", "test")
+    options = given.pick(OVERWRITE, SEED, STORAGE_OPTIONS) | _named(given, "test_share")
+    with connect(given) as client:
+        store = store_of(sources(given["input"]), given, client)
+        train, test = store.split(given["train"], given["test"], client=client, **options)
+    return {"train": _size(train), "test": _size(test)}
+
+
+def synth(given: Given) -> Result:
+    from .._store.synth import synth
+
+    _check_outputs(given, "out")
+    options = given.pick(BLOCK_ENTRIES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS)
+    options |= _named(given, "kind", "entries", "rank", "test")
+    with connect(given) as client:
+        store = synth(given["out"], shape=tuple(given["shape"]), client=client, **options)
+    return log_warnings(store.describe())
+
+
+def _check_outputs(given: Given, *names: str) -> None:
+    """Before a cluster is started, or an input is read."""
+    for name in names:
+        check_output(given[name], given.get("overwrite", False), "store", given.get("storage_options"))
+
+
+def _named(given: Given, *names: str) -> dict[str, Any]:
+    return {name: given[name] for name in names if name in given}
+
+
+def _size(store: Store) -> Result:
+    return {"rows": store.shape[0], "cols": store.shape[1], "entries": store.n_entries}

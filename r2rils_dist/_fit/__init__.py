@@ -1,0 +1,1 @@
+"""A whole job: its options, the search, restarts, checkpoints and the report."""

@@ -1,0 +1,113 @@
+"""A job's ledger on disk: written atomically, in a bounded share of the time, and checked on resuming."""
+
+from __future__ import annotations
+
+import json
+import logging
+import time
+from typing import Any
+
+import dask.config
+import numpy as np
+
+from .._errors import DamagedError, InputError
+from .._folders.folder import Options, expecting_format, kind_of, open_folder
+from .._folders.writer import FolderWriter, check_output, remove_folder
+from .._solver.settings import Settings
+from .._store.matrix import Matrix
+from .ledger import Ledger, fields_of, ledger_from_tree, ledger_to_tree
+
+log = logging.getLogger("r2rils_dist.checkpoint")
+
+KIND = "checkpoint"
+_SHARE = 0.025
+_START_OVER = "Give another checkpoint folder, or delete this one to start over."
+
+
+def job_identity(matrix: Matrix, settings: Settings, init: str, validation: Matrix | None) -> dict[str, Any]:
+    """What must be equal for a job to resume. ``max_iter`` need not be, so that a fit can be extended."""
+    options = {name: "auto" if value is None else value for name, value in fields_of(settings).items()}
+    del options["max_iter"]
+    return {"data": _described(matrix), "validation": _described(validation), "init": init} | options
+
+
+def _described(matrix: Matrix | None) -> str:
+    if matrix is None:
+        return "none"
+    m, n = matrix.shape[::-1] if matrix.transposed else matrix.shape
+    return f"{m} x {n} with {matrix.n_entries} entries (digest {matrix.fingerprint[:16]})"
+
+
+class Checkpoint:
+    """With ``periodic`` false it is written only when a job is cut short."""
+
+    def __init__(self, path: Any, storage_options: Options, periodic: bool) -> None:
+        self._path, self._options, self.periodic = path, storage_options, periodic
+        check_output(path, True, KIND, storage_options)
+        self._share = float(dask.config.get("r2rils.checkpoint-share", _SHARE))
+        self._identity: dict[str, Any] = {}
+        self._saved: Ledger | None = None
+        self._next = 0.0
+
+    def resume(self, identity: dict[str, Any]) -> Ledger:
+        """The ledger to go on from, which is empty if nothing has been saved."""
+        self._identity = identity
+        if kind_of(self._path, self._options) is None:
+            return Ledger()
+        try:
+            folder = open_folder(self._path, KIND, storage_options=self._options, fall_back=True)
+        except DamagedError as error:
+            raise DamagedError(f"{error} No whole checkpoint is left there. {_START_OVER}") from None
+        with expecting_format(folder.manifest):
+            theirs = folder.attrs["identity"]
+            differences = [
+                f"{k} was {theirs[k]} and is now {v}" for k, v in identity.items() if theirs[k] != v
+            ]
+            if differences:
+                raise InputError(
+                    f"The checkpoint in {folder.location} is from another job: {'; '.join(differences)}. "
+                    + _START_OVER
+                )
+            tree = json.loads(
+                folder.read("ledger").tobytes(),
+                object_hook=lambda item: folder.read(item["array"]) if item.keys() == {"array"} else item,
+            )
+            ledger = self._saved = ledger_from_tree(tree)
+        log.info("Resuming from iteration %d of the checkpoint in %s.", len(ledger.history), folder.location)
+        return ledger
+
+    def save_if_due(self, ledger: Ledger) -> None:
+        if self.periodic and time.monotonic() >= self._next:
+            self.save(ledger)
+
+    def save(self, ledger: Ledger) -> None:
+        if ledger is self._saved or not ledger.history:
+            return
+        began = time.monotonic()
+        with FolderWriter(
+            self._path, KIND, overwrite=True, storage_options=self._options, keep_previous=True
+        ) as out:
+            names: dict[int, str] = {}
+
+            def write(array: np.ndarray) -> dict[str, str]:
+                if id(array) not in names:
+                    names[id(array)] = f"array-{len(names)}"
+                    out.write(names[id(array)], array)
+                return {"array": names[id(array)]}
+
+            tree = ledger_to_tree(ledger)
+            out.write("ledger", np.frombuffer(json.dumps(tree, default=write).encode(), np.uint8))
+            last = ledger.history[-1]
+            summary = {
+                "iteration": last.iteration,
+                "stage": last.stage,
+                "rank": last.rank,
+                "ridge": last.ridge,
+            }
+            out.publish({"identity": self._identity} | summary)
+        self._saved, self._next = ledger, began + (time.monotonic() - began) / self._share
+        log.debug("Saved a checkpoint at iteration %d.", last.iteration)
+
+
+def remove_checkpoint(path: Any, storage_options: Options = None) -> None:
+    remove_folder(path, KIND, storage_options)

@@ -1,0 +1,91 @@
+"""The user's ``init=`` as a start for the solver: checked, matched by id, and in stored orientation."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._model import Model
+from .._solver.method import Start
+from .._solver.tangent import low_rank
+from .._store.matrix import Matrix
+
+log = logging.getLogger("r2rils_dist.solver")
+
+_FORMS = 'init must be "svd", "random", a pair (U, V) or an earlier Model'
+
+
+def check_form(init: Any) -> None:
+    if isinstance(init, str) and init not in ("svd", "random"):
+        raise InputError(f"{_FORMS}, not {init!r}. To start from a saved model, pass load_model(path).")
+    if not isinstance(init, str | Model) and not (isinstance(init, tuple | list) and len(init) == 2):
+        raise InputError(f"{_FORMS}, not a {type(init).__name__}.")
+
+
+class Init:
+    """``name`` tells one start from another, for a checkpoint."""
+
+    def __init__(self, init: Any, matrix: Matrix, rank: int | None, seed: int) -> None:
+        self._seed = seed
+        if isinstance(init, str):
+            self.start, self.name = Start(random=init == "random"), init
+            return
+        self.start = (
+            _from_model(init, matrix, rank) if isinstance(init, Model) else _from_pair(init, matrix, rank)
+        )
+        digest = hashlib.sha256()
+        for array in self.start[1:]:
+            digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+        self.name = f"given factors ({digest.hexdigest()[:12]})"
+
+    def at(self, rank: int) -> Start:
+        """At another rank, the start keeps its leading directions or gains random ones."""
+        V = self.start.V
+        if V is None or V.shape[1] == rank:
+            return self.start
+        extra = np.random.default_rng(self._seed).standard_normal((len(V), max(rank - V.shape[1], 0)))
+        return Start(V=np.hstack([V[:, :rank], extra]))
+
+
+def _from_pair(pair: Any, matrix: Matrix, rank: int | None) -> Start:
+    try:
+        U, V = (np.array(side, dtype=np.float64, order="C") for side in pair)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{_FORMS}, and U and V must be arrays of numbers: {error}") from None
+    m, n = matrix.shape[::-1] if matrix.transposed else matrix.shape
+    if (U.shape, V.shape) != ((m, rank), (n, rank)):
+        raise InputError(
+            f"init=(U, V) must have the shapes {(m, rank)} and {(n, rank)}, not {U.shape} and {V.shape}. "
+            "Both have one column for each rank: transpose V if it came from an SVD."
+        )
+    largest = [np.abs(side).max(axis=0) for side in (U, V)]
+    if not all(np.isfinite(sizes).all() and sizes.all() for sizes in largest):
+        raise InputError("init=(U, V) must be finite, with no column of zeros. Mend it, or leave init out.")
+    U, V = U / largest[0], V / largest[1]
+    return Start(U=V, V=U) if matrix.transposed else Start(U=U, V=V)
+
+
+def _from_model(model: Model, matrix: Matrix, rank: int | None) -> Start:
+    """Only the stored columns' side is taken: one pass finds the best rows for it, new ones included."""
+    factors, ids = model._factors, model._col_ids
+    if matrix.transposed:
+        factors, ids = factors.transposed(), model._row_ids
+    known = ids.positions(matrix.col_ids.array)
+    side = "row" if matrix.transposed else "column"
+    if (known < 0).all():
+        raise InputError(
+            f"The earlier model knows none of this data's {side} ids, so it cannot start the fit. "
+            "Check that the columns are in the same order as before, or leave init out."
+        )
+    log.info(
+        "Starting from an earlier model, which knows %d of the %d %ss.", (known >= 0).sum(), len(known), side
+    )
+    as_it_is = model.report.ridge > 0 and rank == factors.rank
+    V = (factors.Q if as_it_is else low_rank(factors.P, factors.Q).Q)[known].astype(np.float64)
+    col_bias = factors.col_bias[known].astype(np.float64)
+    V[known < 0], col_bias[known < 0] = 0, 0
+    return Start(V=V, col_bias=col_bias if as_it_is else None)

@@ -1,0 +1,83 @@
+"""How readers complain: bad lines, files that cannot be read, and the options that cure them."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from .._errors import DataWarning, InputError
+from .._runtime.urls import redact
+
+log = logging.getLogger("r2rils_dist.readers")
+
+
+def option(name: str, value: str | bool = True) -> str:
+    """An option as a cure, spelled for both the command line and Python."""
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{'' if value else 'no-'}{flag} (in Python, {name}={value})"
+    return f'--{flag} {value} (in Python, {name}="{value}")'
+
+
+def shown(text: object, limit: int = 60) -> str:
+    """A user's text for a message: quoted, short, and with no control characters."""
+    text = str(text)
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Around calls of file systems, decompressors and parsers, whose errors share no base class."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(
+            f"{name} does not exist. Check the path; on a cluster, every worker must be able to see it."
+        ) from None
+    except Exception as error:
+        cause = " ".join(redact(error).split())[:300] or type(error).__name__
+        cause = "".join(filter(str.isprintable, cause)).rstrip(".")
+        raise InputError(
+            f"{name} cannot be read: {cause}. Check that it is whole and that you may read it."
+        ) from None
+
+
+class Faults:
+    """The bad lines of one batch. The earliest is the error, unless bad lines are to be skipped."""
+
+    def __init__(self, locate: Callable[[int], str], *, skip: bool, skippable: bool = True) -> None:
+        self.locate, self._skip, self._skippable = locate, skip and skippable, skippable
+        self._found: list[tuple[np.ndarray, str]] = []
+
+    def add(self, lines: np.ndarray, problem: str) -> None:
+        """Note bad lines, in ascending order. ``problem`` describes the first of them."""
+        if len(lines):
+            self._found.append((lines, problem))
+
+    def error(self, line: int, problem: str) -> InputError:
+        """For a problem that skipping the line would not cure."""
+        return InputError(f"{self.locate(int(line))}: {problem}.")
+
+    def lines(self) -> np.ndarray:
+        """The bad lines so far, in order."""
+        return np.unique(np.concatenate([np.empty(0, np.int64), *(lines for lines, _ in self._found)]))
+
+    def settle(self) -> int:
+        """Raise for the first bad line, or return the number of lines that are skipped."""
+        if not self._found:
+            return 0
+        if self._skip:
+            return len(self.lines())
+        lines, problem = min(self._found, key=lambda found: found[0][0])
+        cure = f", or leave such lines out with {option('skip_bad_lines')}" if self._skippable else ""
+        raise self.error(lines[0], f"{problem}. Correct it{cure}")

@@ -1,0 +1,53 @@
+"""How a running fit is told to stop: by the command line's signal handlers, or by its time limit."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from .parallel import stop_on
+
+
+class Control(NamedTuple):
+    stop: threading.Event | None = None
+    checkpoint_on_stop: Any = None  # resumed from if it exists, but written only when the fit is cut short
+    scratch: Any = None  # where an input that is not a store is ingested to, if it is too large to hold
+
+
+_NO_CONTROL = Control()
+_current = ContextVar("r2rils_control", default=_NO_CONTROL)
+
+
+@contextmanager
+def job_control(stop: threading.Event, checkpoint_on_stop: Any = None, scratch: Any = None) -> Iterator[None]:
+    token = _current.set(Control(stop, checkpoint_on_stop, scratch))
+    try:
+        with stop_on(stop):
+            yield
+    finally:
+        _current.reset(token)
+
+
+def current_control() -> Control:
+    return _current.get()
+
+
+class Deadline:
+    """A time limit waits for one iteration, so that a job that is run again and again always ends."""
+
+    def __init__(self, seconds: float | None, stop: threading.Event | None) -> None:
+        self._at = math.inf if seconds is None else time.monotonic() + seconds
+        self._stop = stop
+        self.armed = False
+
+    @property
+    def requested(self) -> bool:
+        return self._stop is not None and self._stop.is_set()
+
+    def reached(self) -> bool:
+        return self.requested or (self.armed and time.monotonic() >= self._at)

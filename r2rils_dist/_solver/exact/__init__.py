@@ -1,0 +1,1 @@
+"""R2RILS without a ridge, as the paper has it."""

@@ -1,0 +1,1 @@
+"""R2RILS with a penalty, for noisy data."""

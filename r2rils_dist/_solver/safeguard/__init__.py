@@ -1,0 +1,1 @@
+"""What takes over when Algorithm 1 makes no headway."""

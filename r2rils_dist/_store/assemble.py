@@ -1,0 +1,125 @@
+"""From a recipe for each block to a finished matrix, in memory or in a folder.
+
+Ingest, split and synth differ only in their recipes.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xxhash
+
+from .._folders.arrays import Record, as_bytes, checksum, write_array
+from .._folders.place import Place
+from .._folders.writer import FolderWriter
+from .blocks import Loader, Outline, Recipe
+from .contents import Contents, LeftOut, array_name, attributes, contents_of
+from .matrix import Block, Matrix
+from .resources import Resources
+from .summary import BlockSummary, Totals, summarise
+
+BYTES_AN_ENTRY = 40  # in a task, at its peak: two arrays of entries, or one and the block
+
+
+class _Made(NamedTuple):
+    summary: BlockSummary
+    digest: str
+    held: Block | None
+    records: dict[str, Record]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A matrix whose blocks are all made. If they are in a folder, it is not yet published."""
+
+    matrix: Matrix
+    left_out: LeftOut
+    writer: FolderWriter | None
+
+    def publish(self) -> Contents:
+        if self.writer is None:
+            return Contents(self.matrix, self.left_out, None)
+        folder = self.writer.publish(attributes(self.matrix, self.left_out))
+        return contents_of(folder, (self.matrix.row_ids, self.matrix.col_ids))
+
+
+def assemble(
+    outline: Outline,
+    starts: np.ndarray,
+    recipes: Iterable[Recipe],
+    writer: FolderWriter | None,
+    resources: Resources,
+    shared: tuple[Any, ...] = (),
+) -> Draft:
+    """``recipe(*shared)`` gives a block; they are in the order of ``starts``."""
+    n_cols = len(outline.col_ids)
+    block_entries = np.add.reduceat(outline.row_counts, starts[:-1])
+    make = partial(_make, n_cols, None if writer is None else (writer.place, writer.durable))
+    task_bytes = block_entries.max() * BYTES_AN_ENTRY + np.diff(starts).max() * 40 + n_cols * 8
+    totals, digest = Totals(n_cols), _digest(outline, starts)
+    loaders: list[Loader] = []
+    for made in resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared):
+        totals.add(made.summary)
+        digest.update(made.digest.encode())
+        if made.held is not None:
+            loaders.append(partial(Block, *made.held))
+        for name, record in made.records.items():
+            assert writer is not None
+            writer.add(name, record)
+    matrix = Matrix(
+        transposed=outline.transposed,
+        row_ids=outline.row_ids,
+        col_ids=outline.col_ids,
+        row_counts=outline.row_counts,
+        col_counts=totals.col_counts,
+        row_starts=starts,
+        block_entries=block_entries,
+        values=totals.values(block_entries),
+        groups=totals.groups(),
+        fingerprint=digest.hexdigest(),
+        loaders=loaders,
+        location=None,
+    )
+    if writer is not None:
+        writer.write_ids("row_ids", matrix.row_ids)
+        writer.write_ids("col_ids", matrix.col_ids)
+        for name in ("row_counts", "col_counts", "row_starts"):
+            writer.write(name, getattr(matrix, name))
+    return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, outline.repeats), writer)
+
+
+def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any) -> _Made:
+    k, recipe = item
+    block = recipe(*shared)
+    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(array)) for array in block)
+    if target is None:
+        return _Made(summary, digest, block, {})
+    place, durable = target
+    named = {array_name(part, k): array for part, array in block._asdict().items()}
+    records = {name: write_array(place / name, array, durable=durable) for name, array in named.items()}
+    return _Made(summary, digest, None, records)
+
+
+def _digest(outline: Outline, starts: np.ndarray) -> xxhash.xxh3_128:
+    sides = outline.row_ids, outline.col_ids
+    digest = xxhash.xxh3_128(
+        json.dumps([outline.transposed, [[len(ids), ids.first] for ids in sides]]).encode()
+    )
+    digest.update(as_bytes(starts).data)
+    for ids in sides:
+        if ids.first is not None:
+            continue
+        if ids.array.type == pa.int64():
+            digest.update(as_bytes(ids.to_numpy()).data)
+        else:
+            digest.update(as_bytes(pc.binary_length(ids.array).to_numpy()).data)
+            whole = pa.ListArray.from_arrays([0, len(ids)], ids.array)
+            digest.update(pc.binary_join(whole, "")[0].as_buffer())
+    return digest

@@ -1,0 +1,1 @@
+"""From batches in any order to sorted blocks, in bounded memory."""

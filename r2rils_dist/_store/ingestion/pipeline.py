@@ -1,0 +1,207 @@
+"""Ingest: from batches in any order to sorted blocks, in bounded memory.
+
+    read        each part of the input  ->  runs, and a count of every id         (runs.py)
+    outline     the counts              ->  positions, orientation, block bounds   (blocks.py)
+    partition   each run                ->  its entries for each block             (runs.py)
+    sort        each block's entries    ->  the block in CSR form                  (sorting.py)
+
+The stages run in parallel, on threads or on a cluster. What passes between them is in a ``Spill``.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._folders.arrays import METADATA
+from ..._folders.folder import Options, group
+from ..._folders.writer import FolderWriter
+from ..._ids import Ids
+from ..._readers.source import Source
+from .. import assemble
+from ..blocks import BLOCK_ENTRIES, Loader, Outline, narrowed, recut, row_starts
+from ..contents import Contents
+from ..matrix import Block
+from ..resources import MIB, Resources
+from ..visible import able_to_write
+from . import runs
+from .sorting import RepeatedPair, sorted_block, without_repeats
+from .spill import Parcel, Piece, Scratch, Spill
+
+log = logging.getLogger("r2rils_dist.store")
+
+MOST_IDS = 2**31 - 1
+ALWAYS_HELD = 4 * MIB
+HELD_ON_THE_WAY = 256 * MIB  # at most, for a store that goes to disk in any case
+RUN_BYTES_AN_ENTRY = 12
+
+
+def ingest_into(
+    writer: FolderWriter, source: Source, resources: Resources, block_entries: int | None, duplicates: str
+) -> Contents:
+    resources = able_to_write(writer.place, resources)
+    with ExitStack() as cleanup:
+        if writer.place.local or resources.client is not None:
+            beside = writer.place / "spill"
+            cleanup.callback(beside.remove)
+            spill = Spill(beside)
+        else:
+            scratch = Scratch()
+            cleanup.callback(scratch.remove)
+            spill = Spill(scratch.place)
+        if resources.client is None:
+            spill.allowance = min(_allowance(resources), HELD_ON_THE_WAY)
+        reading = _read(source, spill, resources)
+        draft = _build(source, reading, spill, writer, resources, block_entries, duplicates)
+    return draft.publish()
+
+
+def ingest_for_now(
+    source: Source, resources: Resources, duplicates: str, parent: Any, storage_options: Options
+) -> Contents:
+    """A store in memory; or, if it is too large, in a temporary folder that lives as long as its Matrix."""
+    scratch = Scratch(parent, storage_options)
+    spill = Spill(lambda: scratch.place() / "spill", _allowance(resources))
+    with ExitStack() as on_failure:
+        on_failure.callback(scratch.remove)
+        if resources.client is None or (source.entries_hint or 0) * RUN_BYTES_AN_ENTRY <= spill.allowance:
+            resources = resources.local()
+        else:
+            (scratch.place() / METADATA).write([group({})])
+            resources = able_to_write(scratch.place(), resources)
+            # Workers that share no disk with the client can still be sent a store that it holds in memory.
+            spill.allowance = _allowance(Resources.of(False, None)) if resources.client is None else 0
+        reading = _read(source, spill, resources)
+        if resources.client is None and not spill.overflowed:
+            spill.allowance = math.inf
+            return _build(source, reading, spill, None, resources, None, duplicates).publish()
+        log.info("%s is too large to keep in memory, and goes to %s.", source.name, scratch.place())
+        with FolderWriter(scratch.place() / "store", "store", durable=False) as writer:
+            contents = _build(source, reading, spill, writer, resources, None, duplicates).publish()
+        spill.place.remove()
+        on_failure.pop_all()
+    weakref.finalize(contents.matrix, scratch.remove)
+    return contents
+
+
+def _allowance(resources: Resources) -> int:
+    return max(resources.room // 6, ALWAYS_HELD)
+
+
+def check_shape(shape: Sequence[int], name: str, resources: Resources) -> None:
+    if max(shape) > MOST_IDS:
+        raise InputError(f"{name} has {max(shape):,} rows or columns, and the limit is {MOST_IDS:,}.")
+    resources.require(sum(shape) * runs.BYTES_AN_ID, f"The shape {shape[0]:,} x {shape[1]:,} of {name}")
+
+
+def _read(source: Source, spill: Spill, resources: Resources) -> runs.Reading:
+    if source.shape is not None:
+        check_shape(source.shape, source.name, resources)
+    reading = runs.read_runs(source, spill, resources)
+    left_out = {"missing values": reading.missing, "bad lines": reading.bad_lines}
+    note = "".join(f"; {what} left out: {count:,}" for what, count in left_out.items() if count)
+    if not reading.runs:
+        raise InputError(f"{source.name} has no entries{note}. Give data with at least one observed value.")
+    level = logging.WARNING if reading.bad_lines else logging.INFO
+    log.log(
+        level, "Read %s entries from %s%s.", f"{sum(r.length for r in reading.runs):,}", source.name, note
+    )
+    return reading
+
+
+def _outline(source: Source, reading: runs.Reading, resources: Resources) -> Outline:
+    declared = [Ids.range(n, source.first_id) for n in source.shape] if source.shape else [None, None]
+    sides = [census.in_order(ids) for census, ids in zip((reading.rows, reading.cols), declared, strict=True)]
+    shape = [len(ids) for ids, _ in sides]
+    check_shape(shape, source.name, resources)
+    transposed = shape[1] > shape[0]
+    (row_ids, row_counts), (col_ids, _) = sides[::-1] if transposed else sides
+    dtype = np.result_type(*{run.dtype for run in reading.runs})
+    return Outline(transposed, row_ids, col_ids, row_counts, dtype, reading.missing, reading.bad_lines)
+
+
+def _build(
+    source: Source,
+    reading: runs.Reading,
+    spill: Spill,
+    writer: FolderWriter | None,
+    resources: Resources,
+    block_entries: int | None,
+    duplicates: str,
+) -> assemble.Draft:
+    outline = _outline(source, reading, resources)
+    starts = row_starts(outline.row_counts, block_entries)
+    task_bytes = _block_bytes(outline, starts, resources)
+    parcels = runs.partition_runs(reading.runs, outline, starts, spill, resources)
+    recipes = _recipes(parcels, outline, starts, duplicates)
+    if duplicates != "error":
+        # Merging changes the counts, and with them the bounds: the store must be that of a clean input.
+        merge = partial(_spill_block, spill)
+        merged = list(resources.map(merge, recipes, label="merge", task_bytes=2 * task_bytes))
+        for parcel in parcels:
+            spill.discard(parcel)
+        loaders, counts, dtypes = zip(*merged, strict=True)
+        row_counts = np.concatenate(counts)
+        repeats = int(outline.row_counts.sum() - row_counts.sum())
+        outline = replace(outline, row_counts=row_counts, dtype=np.result_type(*set(dtypes)), repeats=repeats)
+        old, starts = starts, row_starts(row_counts, block_entries)
+        recipes = recut(loaders, old, starts, outline.dtype)
+        if repeats:
+            log.info("Merged %s repeats of pairs, keeping the %s value.", f"{repeats:,}", duplicates)
+    try:
+        return assemble.assemble(outline, starts, recipes, writer, resources)
+    except RepeatedPair as repeat:
+        raise _named(repeat, outline, source.name) from None
+
+
+def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> int:
+    largest = int(np.add.reduceat(outline.row_counts, starts[:-1]).max())
+    if largest > 2 * BLOCK_ENTRIES:
+        repeats = outline.row_counts.max() > max(len(outline.col_ids), BLOCK_ENTRIES)
+        cure = "One id has mostly repeated pairs: check which columns are read." if repeats else ""
+        resources.require(largest * assemble.BYTES_AN_ENTRY, f"Sorting a block of {largest:,} entries", cure)
+    return largest * assemble.BYTES_AN_ENTRY
+
+
+def _recipes(
+    parcels: list[Parcel], outline: Outline, starts: np.ndarray, duplicates: str
+) -> Iterator[Loader]:
+    for k, (start, stop) in enumerate(pairwise(starts.tolist())):
+        pieces = [parcel.piece(k) for parcel in parcels]
+        yield partial(_sort, pieces, start, outline.row_counts[start:stop], len(outline.col_ids), duplicates)
+
+
+def _sort(pieces: list[Piece], first_row: int, row_counts: np.ndarray, n_cols: int, duplicates: str) -> Block:
+    block = sorted_block([piece() for piece in pieces], first_row, row_counts, n_cols)
+    return without_repeats(block, first_row, duplicates)
+
+
+def _spill_block(spill: Spill, recipe: Loader) -> tuple[Loader, np.ndarray, np.dtype]:
+    indptr, indices, values = recipe()
+    values = narrowed(values)
+    parcel = spill.put([indptr, indices, values])
+    return partial(_spilled_block, [parcel.piece(k) for k in range(3)]), np.diff(indptr), values.dtype
+
+
+def _spilled_block(pieces: list[Piece]) -> Block:
+    return Block(*(piece() for piece in pieces))
+
+
+def _named(repeat: RepeatedPair, outline: Outline, name: str) -> InputError:
+    pair = outline.row_ids.take([repeat.row])[0].as_py(), outline.col_ids.take([repeat.col])[0].as_py()
+    row, col = pair[::-1] if outline.transposed else pair
+    return InputError(
+        f"{name} has a repeated pair: row {row!r}, column {col!r} has the values {repeat.values[0]:g} and "
+        f"{repeat.values[1]:g}. Remove the duplicates, or say which to keep with duplicates= "
+        "(--duplicates): first, last or mean."
+    )

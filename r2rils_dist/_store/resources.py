@@ -1,0 +1,68 @@
+"""The threads or workers that a stage of ingest, split or synth may use within its memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from .._errors import InputError
+from .._runtime.parallel import local_threads, memory_budget, ordered_map, resolve_client
+from .._runtime.waiting import ask_scheduler, wait_for_workers
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+R = TypeVar("R")
+
+MIB = 2**20
+LIBRARIES = 280 * MIB  # what a process holds before it has any data
+LEAST_ROOM = 256 * MIB  # no need below this is refused, however small the budget
+
+
+@dataclass(frozen=True)
+class Resources:
+    client: Client | None
+    budget: int  # of each worker, or of this process
+
+    @classmethod
+    def of(cls, client: Any, memory: int | str | None) -> Resources:
+        client, budget = resolve_client(client), memory_budget(memory)
+        if client is None:
+            return cls(None, budget)
+        workers = (
+            ask_scheduler(client, partial(client.scheduler_info, n_workers=-1)).get("workers", {}).values()
+        )
+        return cls(client, min([budget, *(w["memory_limit"] for w in workers if w.get("memory_limit"))]))
+
+    def local(self) -> Resources:
+        return replace(self, client=None)
+
+    @property
+    def room(self) -> int:
+        """Bytes for data."""
+        return max(self.budget - LIBRARIES, 0)
+
+    def threads(self) -> int:
+        return local_threads() if self.client is None else sum(wait_for_workers(self.client).values())
+
+    def require(self, size: float, what: str, cure: str = "") -> None:
+        if size > max(self.room, LEAST_ROOM):
+            raise InputError(
+                f"{what} needs {(size + LIBRARIES) / MIB:,.0f}MiB of memory, and the budget is "
+                f"{self.budget / MIB:,.0f}MiB. {cure or 'Raise it with memory= (--memory).'}"
+            )
+
+    def map(
+        self,
+        function: Callable[..., R],
+        items: Iterable[Any],
+        *,
+        label: str,
+        task_bytes: float,
+        shared: tuple[Any, ...] = (),
+    ) -> Iterator[R]:
+        """``ordered_map``, with as many tasks at once as fit in two thirds of the room."""
+        threads = max(1, int(self.room * 2 / 3 / max(task_bytes, 1)))
+        return ordered_map(function, items, self.client, label=label, threads=threads, shared=shared)

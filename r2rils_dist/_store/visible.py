@@ -1,0 +1,81 @@
+"""Whether a cluster's workers can see a folder, asked before any work depends on it."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .._folders.arrays import METADATA
+from .._folders.place import Place
+from .._runtime.parallel import ordered_map
+from .._runtime.waiting import wait_for_workers, watched
+from .contents import BlockLoader
+from .matrix import Matrix
+from .resources import Resources
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger("r2rils_dist.store")
+
+PATIENCE_SECONDS = 2  # a network file system may show a new file late
+ANSWER_SECONDS = 8  # for all workers; after that, any one is asked
+
+
+def _problem(file: Place) -> str | None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    try:
+        while file.read(0, 1) is None:
+            if time.monotonic() > deadline:
+                return "There is no such folder there."
+            time.sleep(0.2)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+async def _problem_in_thread(file: Place) -> str | None:
+    return await asyncio.to_thread(_problem, file)
+
+
+def _blind_worker(file: Place, client: Client) -> str | None:
+    """Who cannot read ``file``, and why. Workers that die meanwhile are left to the work itself."""
+    wait_for_workers(client)
+    answers = {}
+    ask_all = partial(
+        client.run, _problem_in_thread, file, on_error="ignore", callback_timeout=ANSWER_SECONDS
+    )
+    with suppress(OSError, CancelledError):
+        answers = watched(client, ask_all)
+    if not answers:
+        answers = {"that ran the check": next(ordered_map(_problem, [file], client, label="check"))}
+    return next((f"Worker {worker}: {problem}" for worker, problem in answers.items() if problem), None)
+
+
+def check_visible(matrix: Matrix, client: Client | None) -> None:
+    """Raise InputError if a worker cannot read the store."""
+    loader = matrix.loaders[0]
+    if client is None or not isinstance(loader, BlockLoader):
+        return
+    array = loader.indptr
+    blind = _blind_worker(array.root / array.generation / METADATA, client)
+    if blind:
+        array()  # says so, if the store is gone for this process too
+        raise InputError(
+            f"The workers cannot see the store {matrix.location}. {blind} Ingest the data to a file system "
+            "that all workers share, or to a URL such as s3://, and fit that store."
+        )
+
+
+def able_to_write(generation: Place, resources: Resources) -> Resources:
+    """``resources``; or this machine's alone, if the workers cannot see the folder that is being written."""
+    if resources.client is not None and (blind := _blind_worker(generation / METADATA, resources.client)):
+        log.warning("The workers cannot see %s, so this process writes it alone. %s", generation, blind)
+        return resources.local()
+    return resources
