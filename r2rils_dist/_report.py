@@ -54,6 +54,11 @@ class Trial:
     rank: int
     ridge: float
     rmse: float
+    prior: str = "ridge"
+    features: tuple[str, ...] = ()  # what a learned prior was told of each line: "pattern" and "given"
+    zero_weight: float | None = None  # this and the next two: with implicit feedback
+    graded: bool = False  # whether a higher count gave an interaction more weight
+    ndcg: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,11 @@ class Report:
     history: tuple[Iteration, ...] = ()
     trials: tuple[Trial, ...] = ()
     warnings: tuple[str, ...] = ()
+    prior: str = "ridge"  # or "learned"
+    feedback: str = "explicit"  # or "implicit"
+    zero_weight: float | None = None  # with implicit feedback
+    noise: float | None = None  # a learned prior's standard deviation of an entry around its prediction
+    effective_rank: int | None = None  # the components that the data supports
 
     @property
     def converged(self) -> bool:
@@ -91,7 +101,9 @@ def report_from_json(fields: dict[str, Any]) -> Report:
     nested: dict[str, Any] = {
         "stop_reason": StopReason(fields["stop_reason"]),
         "history": tuple(Iteration(**step) for step in fields["history"]),
-        "trials": tuple(Trial(**trial) for trial in fields["trials"]),
+        "trials": tuple(
+            Trial(**trial | {"features": tuple(trial.get("features", ()))}) for trial in fields["trials"]
+        ),
         "warnings": tuple(fields["warnings"]),
     }
     return Report(**(fields | nested))

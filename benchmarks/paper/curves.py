@@ -14,8 +14,8 @@ from r2rils_dist._store import as_store
 
 from ..harness import write_table
 from .als import als
-from .recovery import SPECTRA
 from .plots import STYLES, panels
+from .recovery import SPECTRA
 from .runs import ALS, OURS, PLAIN, fit, median
 
 

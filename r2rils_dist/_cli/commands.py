@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from . import options as o
 from .options import Option, choice, flag
+from .reading import DUPLICATES, READING
 from .values import duration, number, text, whole
 
 
@@ -23,7 +24,7 @@ class Command:
     def groups(self) -> dict[str, tuple[Option, ...]]:
         groups = {
             f"options of {self.name}": self.own,
-            "reading files": o.READING if self.reads else (),
+            "reading files": READING if self.reads else (),
             "where the work runs": o.CLUSTER if self.heavy else (),
             "all commands": o.GENERAL,
         }
@@ -62,7 +63,7 @@ _COMMANDS = (
         "stores",
         "turn files of entries into a store",
         {"SOURCE...": "files, folders, globs or URLs; - is standard input"},
-        (*_out("store"), o.DUPLICATES, o.BLOCK_ENTRIES),
+        (*_out("store"), DUPLICATES, o.BLOCK_ENTRIES),
         reads=True,
         heavy=True,
     ),
@@ -74,6 +75,7 @@ _COMMANDS = (
         (
             *_out("model"),
             *o.SOLVER,
+            DUPLICATES,
             Option(
                 "init",
                 "svd|random|MODEL",
@@ -136,7 +138,7 @@ _COMMANDS = (
             flag("verify", "read everything, and check it against its checksums"),
             Option("rank", "R", o.RANK.parse, "also show the oversampling and the memory plan of such a fit"),
             Option("ridge", "auto|X", o.RIDGE.parse, "the fit that is planned: 0 takes more memory"),
-            o.DUPLICATES,
+            DUPLICATES,
         ),
         reads=True,
         heavy=True,
@@ -152,7 +154,7 @@ _COMMANDS = (
             o.OVERWRITE,
             Option("test_share", "X", number, "the share of the entries that is held out (default: 0.1)"),
             o.SEED,
-            o.DUPLICATES,
+            DUPLICATES,
             o.SCRATCH,
         ),
         reads=True,

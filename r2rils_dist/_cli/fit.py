@@ -19,6 +19,7 @@ from .inputs import read_options, sources
 from .logs import log
 from .options import MEMORY, SOLVER, Given
 from .output import Result, report_fields
+from .reading import DUPLICATES
 from .signals import stop_gently
 
 _SUFFIX = ".checkpoint"
@@ -28,7 +29,7 @@ def fit(given: Given) -> Result:
     out, storage, overwrite = given["out"], given.get("storage_options"), given.get("overwrite", False)
     check_output(out, overwrite, "model", storage)
     checkpoint = _checkpoint(given)
-    options = given.pick(*SOLVER, MEMORY) | read_options(given) | {"init": _init(given)}
+    options = given.pick(*SOLVER, DUPLICATES, MEMORY) | read_options(given) | {"init": _init(given)}
     if given.get("quiet") or given.get("log_format") == "json":
         options.setdefault("progress", False)
 

@@ -8,7 +8,8 @@ from typing import Any
 from .._errors import InputError
 from .._readers import ReadOptions
 from .._store import Store, as_store
-from .options import READING, STORAGE_OPTIONS, Given
+from .options import STORAGE_OPTIONS, Given
+from .reading import READING
 
 
 def sources(paths: list[str]) -> str | list[str]:

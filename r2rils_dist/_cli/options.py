@@ -52,7 +52,6 @@ CLIP = flag("clip", "keep predictions within the range of the training values (d
 BLOCK_ENTRIES = Option(
     "block_entries", "N", whole(1), "entries in each block of the store (default: by its size)"
 )
-DUPLICATES = choice("duplicates", "error|first|last|mean", "what a repeated pair means (default: error)")
 SCRATCH = Option("scratch", "DIR", text, "for an input that is ingested on the way; the workers must see it")
 STORAGE_OPTIONS = Option(
     "storage_options",
@@ -69,19 +68,6 @@ GENERAL = (
     flag("quiet", "log only warnings and errors"),
     flag("verbose", "log details too"),
     STORAGE_OPTIONS,
-)
-
-READING = (
-    Option("columns", "ROW,COL,VALUE", text, "by name, or by position from 1 (default: by the header)"),
-    Option("delimiter", "TEXT", text, "such as ';', tab or space (default: detected)"),
-    flag("header", "whether the first line names the columns (default: detected)"),
-    Option("encoding", "NAME", text, "such as cp1252 (default: detected)"),
-    choice("decimal", ".|,", "the decimal mark (default: detected)"),
-    choice("layout", "auto|triplets|wide|netflix", "wide is a table with one line for each row"),
-    choice("first_column", "auto|labels|values|skip", "what the first column of a wide table holds"),
-    Option("variables", "VALUES[,MASK]", text, "their names in a .mat or .npz file"),
-    Option("missing", "VALUE,...", text, "what marks a missing value, such as 99", many=True),
-    flag("skip_bad_lines", "count and leave out lines that cannot be read"),
 )
 
 # Of these, only the most specific one that is set counts.
@@ -127,5 +113,4 @@ SOLVER = (
     choice("update", "average|subspace|projection|naive", "with --ridge 0, the form of Step II"),
     flag("scale_columns", "with --ridge 0, the column-scaled form of Step I"),
     flag("progress", "draw a bar, and log no line for each iteration (default: on a terminal)"),
-    DUPLICATES,
 )

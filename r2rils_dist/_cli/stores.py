@@ -9,8 +9,9 @@ from .._folders.writer import check_output
 from .._store import Store
 from .cluster import connect
 from .inputs import read_options, sources, store_of
-from .options import BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS, Given
+from .options import BLOCK_ENTRIES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS, Given
 from .output import Result, log_warnings
+from .reading import DUPLICATES
 
 
 def ingest(given: Given) -> Result:

@@ -136,7 +136,7 @@ def observed_shares(matrix: Matrix) -> np.ndarray:
     areas = np.outer(np.bincount(down), np.bincount(across))
     counts = np.zeros(areas.size)
     for top, load in zip(matrix.row_starts, matrix.loaders, strict=False):
-        indptr, indices, _ = load()
+        indptr, indices, _ = load()[:3]
         cells = np.repeat(down[top : top + len(indptr) - 1] * areas.shape[1], np.diff(indptr))
         cells += across[indices]
         counts += np.bincount(cells, minlength=areas.size)

@@ -14,15 +14,15 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernels.layout import padded_width
+from .._runtime.machine import LIBRARIES, MIB
 from .._runtime.parallel import local_threads, memory_budget
+from .._runtime.workers import Worker, running_workers
 from .._store.matrix import Matrix
 from .tree import subtrees
 
 if TYPE_CHECKING:
     from distributed import Client
 
-MIB = 2**20
-LIBRARIES = 280 * MIB  # the interpreter with NumPy, SciPy, Arrow, Zarr, Dask and Numba's compiler
 ROOTS_AT_A_TIME = 2 * MIB
 COLUMN_GRAMS_AT_A_TIME = 16 * MIB
 SMALL = 200_000  # entries; below this, threads cost more than they save
@@ -30,11 +30,6 @@ SMALL = 200_000  # entries; below this, threads cost more than they save
 # Dask pauses a worker at 80 % of its limit, and starts to spill at 70 %.
 _WORKER_MOST, WORKER_EASY = 0.8, 0.68
 _PROCESS_EASY = 0.9
-
-
-class Worker(NamedTuple):
-    threads: int
-    memory: int  # 0 if it has no limit
 
 
 @dataclass(frozen=True)
@@ -165,16 +160,6 @@ def plan_for_workers(
     entries, roots = _spend((WORKER_EASY * budget - needed) / share, sizes)
     expected = needed + share * (entries * sizes.entries + roots * sizes.roots)
     return Plan(len(workers), threads, budget, int(needed), int(expected), int(client), entries, roots)
-
-
-def running_workers(client: Client) -> dict[str, Worker]:
-    """The workers that take tasks now: not those that are paused or on their way out."""
-    listed = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
-    return {
-        address: Worker(info["nthreads"], info["memory_limit"] or 0)
-        for address, info in sorted(listed.items())
-        if info["status"] == "running"
-    }
 
 
 def plan_memory(

@@ -13,13 +13,12 @@ from distributed import Client
 
 from .._errors import ClusterError
 from .._runtime.waiting import POLL_SECONDS, ask_scheduler, in_background, worker_timeout
+from .._runtime.workers import Workers, running_workers
 from .graph import unique_name
-from .plan import Worker, running_workers
 
 log = logging.getLogger("r2rils_dist.engine")
 
 T = TypeVar("T")
-Workers = dict[str, Worker]
 
 RESUME = "If the fit had a checkpoint it is intact: run the same command again to resume."
 

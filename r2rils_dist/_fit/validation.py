@@ -41,7 +41,7 @@ class Validation:
             R = _side(
                 factors.P, factors.row_bias, self._rows[entries.row_starts[k] : entries.row_starts[k + 1]]
             )
-            indptr, indices, values = load()
+            indptr, indices, values = load()[:3]
             block = (np.array(indptr), np.array(indices), values.astype(np.float64))
             total += squared_error(*block, R, C, mask, *limits, C[:0], layout.width_of(C))
         return math.sqrt(total / entries.n_entries)

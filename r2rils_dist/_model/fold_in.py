@@ -84,7 +84,7 @@ def impute(X: np.ndarray, predictor: Predictor, ridge: float) -> np.ndarray:
 def _known_entries(matrix: Matrix, positions: np.ndarray, height: int) -> Iterator[Block]:
     """The user's rows, at most ``height`` at a time, with the model's column positions and no others."""
     for load in user_rows(matrix, values=True)[1]:
-        indptr, indices, values = load()
+        indptr, indices, values = load()[:3]
         for start, stop in pairwise(cuts(np.diff(indptr), _ENTRIES, height)):
             entries = slice(indptr[start], indptr[stop])
             columns = positions[indices[entries]]

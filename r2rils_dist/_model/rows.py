@@ -47,7 +47,7 @@ def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
     piece = Block(indptr, np.zeros(indptr[-1], np.uint32), np.zeros(indptr[-1] if values else 0))
     cursor = indptr[:-1].copy()
     for top, load in zip(matrix.row_starts.tolist(), matrix.loaders, strict=False):
-        starts, columns, numbers = map(read_only, load())
+        starts, columns, numbers = map(read_only, load()[:3])
         scatter_columns(starts, columns, numbers, top, first, cursor, piece.indices, piece.values)
     return piece
 

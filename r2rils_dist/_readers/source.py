@@ -22,6 +22,7 @@ class Batch(NamedTuple):
     values: np.ndarray  # finite, float32 or float64; empty when only pairs were asked for
     missing: int = 0  # empty or NaN values left out
     bad_lines: int = 0  # lines left out under skip_bad_lines
+    weights: np.ndarray | None = None  # positive and finite, in every batch of a weighted source
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Source:
     shape: tuple[int, int] | None = None  # declared: the ids are first_id, first_id + 1, ...
     first_id: int = 0
     entries_hint: int | None = None  # a rough count, where one is known before reading
+    weighted: bool = False
 
     def batches(self) -> Iterator[Batch]:
         for part in self.parts:

@@ -10,6 +10,9 @@ from numbers import Real
 
 from .._errors import InputError
 
+MIB = 2**20
+LIBRARIES = 280 * MIB  # the interpreter with NumPy, SciPy, Arrow, Zarr, Dask and Numba's compiler
+
 
 def in_worker_task() -> bool:
     if "distributed" not in sys.modules:

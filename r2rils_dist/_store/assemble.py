@@ -98,11 +98,11 @@ def assemble(
 def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any) -> _Made:
     k, recipe = item
     block = recipe(*shared)
-    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(array)) for array in block)
+    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(array)) for array in block[:3])
     if target is None:
         return _Made(summary, digest, block, {})
     place, durable = target
-    named = {array_name(part, k): array for part, array in block._asdict().items()}
+    named = {array_name(part, k): array for part, array in block._asdict().items() if array is not None}
     records = {name: write_array(place / name, array, durable=durable) for name, array in named.items()}
     return _Made(summary, digest, None, records)
 

@@ -83,7 +83,7 @@ def contents_of(folder: Folder, ids: tuple[Ids, Ids] | None = None) -> Contents:
             raise ValueError("the counts disagree")
         loaders = []
         for k, (start, stop) in enumerate(pairwise(starts.tolist())):
-            indptr, indices, values = (folder.reader(array_name(part, k)) for part in Block._fields)
+            indptr, indices, values = (folder.reader(array_name(part, k)) for part in Block._fields[:3])
             _expect(indptr, stop - start + 1, "int64")
             _expect(indices, block_entries[k], index_type(len(col_ids)).name)
             _expect(values, block_entries[k], "float32", "float64")

@@ -18,6 +18,7 @@ class Block(NamedTuple):
     indptr: np.ndarray  # int64, from 0
     indices: np.ndarray  # uint16 up to 65,536 columns, else uint32; ascending within a row
     values: np.ndarray  # float32 where that holds every value exactly, else float64
+    weights: np.ndarray | None = None  # positive float32, in every block of a weighted matrix
 
 
 class ValueSummary(NamedTuple):
@@ -43,6 +44,7 @@ class Matrix:
     fingerprint: str  # a digest of ids, entries and block bounds, the same wherever they are kept
     loaders: Sequence[Callable[[], Block]]  # picklable; each reads and verifies one block
     location: str | None  # for messages, without credentials; None if the loaders hold the blocks
+    mean_weight: float | None = None  # of the stored weights; None if there are none
 
     @property
     def shape(self) -> tuple[int, int]:

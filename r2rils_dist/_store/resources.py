@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._errors import InputError
+from .._runtime.machine import LIBRARIES, MIB
 from .._runtime.parallel import local_threads, memory_budget, ordered_map, resolve_client
 from .._runtime.waiting import ask_scheduler, wait_for_workers
 
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 R = TypeVar("R")
 
-MIB = 2**20
-LIBRARIES = 280 * MIB  # what a process holds before it has any data
 LEAST_ROOM = 256 * MIB  # no need below this is refused, however small the budget
 
 

@@ -116,7 +116,7 @@ class _Part:
 
 
 def _batches(load: Loader, row_ids: Ids, col_ids: Ids, transposed: bool, pairs: bool) -> Iterator[Batch]:
-    indptr, indices, values = load()
+    indptr, indices, values = load()[:3]
     for start in range(0, len(indices), BATCH_ENTRIES):
         stop = min(start + BATCH_ENTRIES, len(indices))
         rows: pa.Array = row_ids.take(expanded(indptr, start, stop))

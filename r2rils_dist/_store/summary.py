@@ -28,7 +28,7 @@ def summarise(block: Block, n_cols: int) -> BlockSummary:
     scale = _scale(low, high)
     centre = float(np.median(block.values[:: size // 16 + 1].astype(np.float64) * scale))
     col_counts, parent = np.zeros(n_cols, np.uint32), np.arange(n_cols, dtype=np.uint32)
-    total, squares = kernels.summarise(*block, scale, centre, col_counts, parent)
+    total, squares = kernels.summarise(*block[:3], scale, centre, col_counts, parent)
     variance = max(squares / size - (total / size) ** 2, 0.0)
     values = ValueSummary((centre + total / size) / scale, math.sqrt(variance) / scale, low, high)
     return BlockSummary(values, col_counts, parent)

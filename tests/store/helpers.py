@@ -24,7 +24,7 @@ def frame_of(store):
     """The entries in the user's ids, read from the blocks, whose promised form is checked on the way."""
     matrix, frames = store._matrix, []
     for load, start in zip(matrix.loaders, matrix.row_starts, strict=False):
-        indptr, indices, values = load()
+        indptr, indices, values = load()[:3]
         rows = start + np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
         assert (np.diff(rows * matrix.shape[1] + indices) > 0).all()
         ids = matrix.row_ids.to_numpy()[rows], matrix.col_ids.to_numpy()[indices]

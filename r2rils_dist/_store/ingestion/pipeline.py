@@ -187,7 +187,7 @@ def _sort(pieces: list[Piece], first_row: int, row_counts: np.ndarray, n_cols: i
 
 
 def _spill_block(spill: Spill, recipe: Loader) -> tuple[Loader, np.ndarray, np.dtype]:
-    indptr, indices, values = recipe()
+    indptr, indices, values = recipe()[:3]
     values = narrowed(values)
     parcel = spill.put([indptr, indices, values])
     return partial(_spilled_block, [parcel.piece(k) for k in range(3)]), np.diff(indptr), values.dtype

@@ -54,7 +54,7 @@ def _sorted_by_digit(pieces: Sequence[np.ndarray], shift: int, mask: int) -> np.
 
 
 def without_repeats(block: Block, first_row: int, duplicates: str) -> Block:
-    indptr, indices, values = block
+    indptr, indices, values = block[:3]
     again = np.zeros(len(indices) + 1, bool)  # whether entry k has the pair of entry k - 1
     np.equal(indices[1:], indices[:-1], out=again[1:-1])
     again[indptr] = False

@@ -1,0 +1,19 @@
+"""The options that say how files are read."""
+
+from .options import Option, choice, flag
+from .values import text
+
+DUPLICATES = choice("duplicates", "error|first|last|mean", "what a repeated pair means (default: error)")
+
+READING = (
+    Option("columns", "ROW,COL,VALUE", text, "by name, or by position from 1 (default: by the header)"),
+    Option("delimiter", "TEXT", text, "such as ';', tab or space (default: detected)"),
+    flag("header", "whether the first line names the columns (default: detected)"),
+    Option("encoding", "NAME", text, "such as cp1252 (default: detected)"),
+    choice("decimal", ".|,", "the decimal mark (default: detected)"),
+    choice("layout", "auto|triplets|wide|netflix", "wide is a table with one line for each row"),
+    choice("first_column", "auto|labels|values|skip", "what the first column of a wide table holds"),
+    Option("variables", "VALUES[,MASK]", text, "their names in a .mat or .npz file"),
+    Option("missing", "VALUE,...", text, "what marks a missing value, such as 99", many=True),
+    flag("skip_bad_lines", "count and leave out lines that cannot be read"),
+)
