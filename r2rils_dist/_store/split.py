@@ -114,7 +114,7 @@ def _test_counts(item: tuple[Loader, int], lottery: Lottery) -> tuple[np.ndarray
 
 
 def _chosen(item: tuple[Loader, int], is_test: bool, lottery: Lottery) -> Block:
-    (indptr, indices, values), marks, counts = _marked(item, lottery)
+    (indptr, indices, values, _), marks, counts = _marked(item, lottery)
     if not is_test:
         marks, counts = ~marks, np.diff(indptr) - counts
     return Block(offsets(counts), indices[marks], values[marks])
