@@ -1,5 +1,6 @@
 """The fitted model: predict, evaluate, recommend, fold in, save."""
 
 from .model import Model, fitted_model, load_model
+from .values import values_at
 
-__all__ = ["Model", "fitted_model", "load_model"]
+__all__ = ["Model", "fitted_model", "load_model", "values_at"]

@@ -15,6 +15,7 @@ from .._ids import Ids
 from .._readers import read_options
 from .._report import Report
 from .._solver.factors import Factors
+from .._solver.fitted import FittedObjective
 from .._store import as_store, entries_of
 from .._store.matrix import Matrix
 from . import completed, predict, saved
@@ -255,16 +256,28 @@ class Model:
         return Recommendations(self._predictor, catalogue, rated, rows, k, client, memory)
 
 
-def fitted_model(factors: Factors, matrix: Matrix, report: Report, *, biases: bool, clip: bool) -> Model:
-    """``factors`` and ``matrix`` are in stored orientation."""
+def fitted_model(
+    factors: Factors,
+    matrix: Matrix,
+    report: Report,
+    *,
+    biases: bool,
+    clip: bool,
+    objective: FittedObjective | None = None,
+    features: tuple[Any, Any] = (None, None),
+) -> Model:
+    """All is in stored orientation. With no ``objective``, the fit had the plain ridge of the report."""
     f, ids = factors, (matrix.row_ids, matrix.col_ids)
     if matrix.transposed:
         f, ids = f.transposed(), ids[::-1]
+        objective = objective and objective.transposed()
     # A copy only of views, such as those into the solver's padded arrays.
     arrays = (np.ascontiguousarray(array, f.P.dtype) for array in (f.P, f.Q, f.row_bias, f.col_bias))
     P, Q, row_bias, col_bias = arrays
     f = Factors(P, Q, row_bias, col_bias, float(f.mean))
-    return Model(Predictor(f, *ids, matrix.values, bool(biases), bool(clip)), Pieces.of(matrix), report)
+    return Model(
+        Predictor(f, *ids, matrix.values, bool(biases), bool(clip), objective), Pieces.of(matrix), report
+    )
 
 
 def load_model(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Model:

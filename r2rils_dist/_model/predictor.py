@@ -14,9 +14,10 @@ import pyarrow as pa
 from .._errors import DataWarning, InputError
 from .._ids import Ids
 from .._solver.factors import Factors
+from .._solver.fitted import FittedObjective
 from .._store.matrix import ValueSummary
+from .values import values_at
 
-_GATHERED = 1 << 17  # numbers of each factor gathered at a time, so that they stay in the cache
 _NEARLY_ALL = 0.9
 _FEWEST_TO_WARN = 3  # one or two unknown ids are newcomers, and no sign of a mistake
 
@@ -43,6 +44,7 @@ class Predictor:
     values: ValueSummary
     biases: bool
     clip: bool
+    objective: FittedObjective | None = None
 
     def predict(self, rows: Any, cols: Any) -> tuple[np.ndarray, Unknown]:
         """Predictions for pairs of ids. A single id on one side is paired with every id on the other."""
@@ -53,28 +55,8 @@ class Predictor:
             )
         strangers = int((i < 0).sum()), int((j < 0).sum())  # a single id counts once
         i, j = np.broadcast_arrays(i, j)
-        new_row, new_col = i < 0, j < 0
-        new = np.flatnonzero(new_row | new_col)
-        predictions = self._unclipped(i, j)  # position -1 gives a number too, which is replaced below
-        f = self.factors
-        predictions[new] = f.mean if self.biases else self.values.mean
-        predictions[new] += np.where(new_row[new], 0, f.row_bias[i[new]])
-        predictions[new] += np.where(new_col[new], 0, f.col_bias[j[new]])
-        return self.clipped(predictions), Unknown(len(i), *strangers, len(new))
-
-    def _unclipped(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        f = self.factors
-        result = np.empty(len(i))
-        step = max(1, _GATHERED // f.rank)
-        for start in range(0, len(i), step):
-            part = slice(start, start + step)
-            P, Q = f.P.take(i[part], axis=0), f.Q.take(j[part], axis=0)
-            np.einsum("er,er->e", P, Q, dtype=np.float64, out=result[part])
-        if self.biases:
-            result += f.mean
-            result += f.row_bias[i]
-            result += f.col_bias[j]
-        return result
+        predictions = values_at(self.factors, i, j, biases=self.biases, training_mean=self.values.mean)
+        return self.clipped(predictions), Unknown(len(i), *strangers, int(((i < 0) | (j < 0)).sum()))
 
     def clipped(self, predictions: np.ndarray) -> np.ndarray:
         return (
