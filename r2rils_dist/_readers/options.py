@@ -10,7 +10,7 @@ from typing import Any
 
 from .._errors import InputError
 
-LAYOUTS = ("auto", "triplets", "wide", "netflix")
+LAYOUTS = ("auto", "triplets", "wide", "netflix", "pairs", "lists")
 FIRST_COLUMNS = ("auto", "labels", "values", "skip")
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
 
@@ -42,8 +42,10 @@ class ReadOptions:
     encoding: str | None = None
     missing: Any = None  # numbers or words that mark a missing value
     variables: Any = None  # in a .mat or .npz file: the values and, if there is one, the mask
+    weights: Any = field(default=None, repr=False)  # a column, or an object of the values' shape
     skip_bad_lines: bool = False
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    implicit: bool = False  # the entries are interactions; set by the kind of fit, and no option of a user's
 
     def __post_init__(self) -> None:
         checked = {
@@ -70,13 +72,13 @@ class ReadOptions:
             raise InputError("storage_options must be a dictionary.")
 
 
-def read_options(given: Mapping[str, Any]) -> ReadOptions:
-    """The ``**read_options`` of a public call."""
-    known = [option.name for option in fields(ReadOptions)]
+def read_options(given: Mapping[str, Any], implicit: bool = False) -> ReadOptions:
+    """The ``**read_options`` of a public call. With ``implicit``, the entries are read as interactions."""
+    known = [option.name for option in fields(ReadOptions) if option.name != "implicit"]
     for name in given:
         if name not in known:
             raise InputError(f"There is no option {name!r}. The options for reading are {', '.join(known)}.")
-    return ReadOptions(**given)
+    return ReadOptions(**given, implicit=implicit)
 
 
 def _one_of(name: str, value: Any, choices: tuple, *, exactly: bool = False) -> Any:
