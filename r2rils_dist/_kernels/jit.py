@@ -1,8 +1,4 @@
-"""The one way in which this package compiles a function.
-
-Numba's disk cache notices edits to a kernel's own file only. After editing ``vector.py``, delete the
-``__pycache__`` folder beside it.
-"""
+"""The one way in which this package compiles a function."""
 
 from __future__ import annotations
 
@@ -11,12 +7,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from .cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
     """Compile without the GIL, cached on disk wherever a cache folder can be written."""
-    try:
-        return cast(F, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled._cache = KernelCache(function, compiled.targetoptions)
+    return cast(F, compiled)
