@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("r2rils_dist.store")
 
-FORMAT_VERSION = 1
 NAMESPACE = "r2rils"
-KINDS = ("store", "model", "checkpoint")
+# The newest format version of each kind. A folder is written in the oldest version that can hold it.
+NEWEST_VERSIONS = {"store": 2, "model": 2, "checkpoint": 2}
+KINDS = tuple(NEWEST_VERSIONS)
 GENERATION = re.compile(r"g-(?P<born>[0-9]{10,})-(?P<machine>[0-9a-f]{8})-[0-9a-f]{12}")
 
 Options = Mapping[str, Any] | None
@@ -40,10 +41,11 @@ Options = Mapping[str, Any] | None
 class Mark:
     kind: str
     generations: dict[str, Seal]  # of their manifests, newest first
+    version: int  # that a reader needs for all of them
 
     def encode(self) -> bytes:
         generations = [{"name": name, "manifest": seal} for name, seal in self.generations.items()]
-        return group({"kind": self.kind, "format_version": FORMAT_VERSION, "generations": generations}, 1)
+        return group({"kind": self.kind, "format_version": self.version, "generations": generations}, 1)
 
 
 def group(attributes: Mapping[str, Any], indent: int | None = None) -> bytes:
@@ -91,15 +93,16 @@ def read_mark(place: Place) -> Mark | None:
     try:
         with expecting_format(place / METADATA):
             fields = _attributes(data)
-            version = fields["format_version"]
-            if version > FORMAT_VERSION:
+            kind, version = fields.get("kind"), fields["format_version"]
+            newest = NEWEST_VERSIONS.get(kind, max(NEWEST_VERSIONS.values()))
+            if version > newest:
                 raise InputError(
                     f"{place} has format version {version}, which is newer than this release reads "
-                    f"(up to {FORMAT_VERSION}). Upgrade r2rils-dist."
+                    f"(up to {newest}). Upgrade r2rils-dist."
                 )
-            mark = Mark(fields["kind"], {g["name"]: Seal(*g["manifest"]) for g in fields["generations"]})
+            mark = Mark(kind, {g["name"]: Seal(*g["manifest"]) for g in fields["generations"]}, version)
             names_valid = mark.generations and all(map(GENERATION.fullmatch, mark.generations))
-            if version != FORMAT_VERSION or mark.kind not in KINDS or not names_valid:
+            if version not in range(1, newest + 1) or kind not in KINDS or not names_valid:
                 raise ValueError("not a mark")
             return mark
     except DamagedError:
@@ -155,6 +158,7 @@ class Folder:
         self.manifest = root / generation / METADATA
         with expecting_format(self.manifest):
             fields = _attributes(read_sealed(self.manifest, manifest))
+            self.version = int(fields.get("format_version", 1))
             self.attrs: dict[str, Any] = dict(fields["attrs"])
             self.records: dict[str, Record] = dict(fields["arrays"])
             self._ranges: dict[str, list[int]] = dict(fields["ranges"])

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from .._errors import DamagedError, InputError
-from .arrays import METADATA, Record, seal, write_array
+from .arrays import METADATA, Record, Seal, seal, write_array
 from .claims import Claim, remove_if_abandoned
 from .folder import GENERATION, Folder, Mark, Options, generations_in, group, kind_of, read_mark
 from .place import Place
@@ -85,6 +85,7 @@ class FolderWriter:
     """A generation in the making. Leaving the ``with`` block without ``publish`` leaves no trace.
 
     With ``keep_previous``, the generation that it replaces stays for ``open_folder(fall_back=True)``.
+    ``version`` is the oldest format version that holds the contents. It may be set until ``publish``.
     """
 
     def __init__(
@@ -92,6 +93,7 @@ class FolderWriter:
         path: Any,
         kind: str,
         *,
+        version: int = 1,
         overwrite: bool = False,
         storage_options: Options = None,
         keep_previous: bool = False,
@@ -100,6 +102,7 @@ class FolderWriter:
         check_output(path, overwrite, kind, storage_options)
         self.root = Place.of(path, storage_options)
         self.kind, self.overwrite, self.keep_previous, self.durable = kind, overwrite, keep_previous, durable
+        self.version = version
         self._records: dict[str, Record] = {}
         self._ranges: dict[str, list[int]] = {}
         self._publishing = False
@@ -142,7 +145,8 @@ class FolderWriter:
 
     def publish(self, attrs: Mapping[str, Any]) -> Folder:
         """Make the generation the folder's contents, with these JSON attributes."""
-        manifest = group({"attrs": attrs, "arrays": self._records, "ranges": self._ranges})
+        stated = {"format_version": self.version} if self.version > 1 else {}
+        manifest = group({"attrs": attrs, "arrays": self._records, "ranges": self._ranges, **stated})
         if (self.place / METADATA).read() is None:
             raise InputError(f"{self.root} was deleted while it was being written. Run the job again.")
         (self.place / METADATA).write([manifest], durable=self.durable)
@@ -153,7 +157,7 @@ class FolderWriter:
         kept = dict([(self._claim.name, seal(manifest)), *earlier[: self.keep_previous]])
         self._publishing = True
         try:
-            mark = Mark(self.kind, kept).encode()
+            mark = Mark(self.kind, kept, self._version_for(kept)).encode()
             (self.root / METADATA).write(
                 [mark], durable=self.durable, exclusive=not self.overwrite, via=self.place
             )
@@ -166,6 +170,13 @@ class FolderWriter:
         with suppress(InputError):
             self._sweep()
         return folder
+
+    def _version_for(self, generations: Mapping[str, Seal]) -> int:
+        versions = [self.version]
+        for name in generations.keys() - {self._claim.name}:
+            with suppress(DamagedError):
+                versions.append(Folder(self.root, self.kind, name, generations[name]).version)
+        return max(versions)
 
     def _flush(self, *places: Place) -> None:
         for place in places if self.durable else ():

@@ -94,9 +94,9 @@ def test_a_missing_chunk_is_never_read_as_zeros(path):
 
 
 def test_a_newer_format_is_refused_for_reading_and_for_overwriting(path):
-    edit_mark(path, lambda mark: mark.update(format_version=2, generations="laid out anew"))
+    edit_mark(path, lambda mark: mark.update(format_version=3, generations="laid out anew"))
     for use in (open_folder, lambda path: write(path, overwrite=True)):
-        with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
             use(path)
 
 
@@ -164,3 +164,13 @@ def test_credentials_stay_out_of_messages(monkeypatch):
     with pytest.raises(InputError, match="refuses") as caught:
         open_folder(place)
     assert "hunter" not in f"{caught.value} {place} {place!r}"
+
+
+def test_a_generation_keeps_its_version_and_the_mark_states_the_highest(tmp_path):
+    def stated():
+        return json.loads((tmp_path / "zarr.json").read_text())["attributes"]["r2rils"]["format_version"]
+
+    for version, needed in [(1, 1), (2, 2), (1, 2), (1, 1)]:
+        with FolderWriter(tmp_path, "checkpoint", version=version, overwrite=True, keep_previous=True) as new:
+            new.publish({})
+        assert (open_folder(tmp_path).version, stated()) == (version, needed)
