@@ -23,9 +23,11 @@ from .._runtime.waiting import worker_timeout
 from .._store.matrix import Matrix
 from .placement import Placement
 from .plan import Plan
-from .shard import Operand, Outcome, Pass, Shard, View
+from .shard import Shard
 from .tree import subtrees
+from .view import View
 from .watch import RESUME, TooFewWorkers, Watch, Workers, WorkersChanged
+from .work import Pass, PassResult
 
 log = logging.getLogger("r2rils_dist.engine")
 
@@ -77,11 +79,11 @@ class ClusterRunner:
             self._placement = Placement(self._watch.client, workers, shards, direct)
         return self._placement
 
-    def run(self, operand: Operand, work: Pass) -> Outcome:
+    def run(self, work: Pass) -> PassResult:
         for attempt in range(1, _ATTEMPTS + 1):
             placement = self._place()
             try:
-                return self._watch.call(partial(placement.run, operand, work), placement.workers)
+                return self._watch.call(partial(placement.run, work), placement.workers)
             except BaseException as error:
                 self.close()
                 if isinstance(error, InputError | ClusterError | Stopped) or not isinstance(error, Exception):

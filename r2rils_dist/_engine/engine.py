@@ -12,8 +12,10 @@ import numpy as np
 from .._errors import Stopped
 from .._store.matrix import Matrix
 from .plan import Plan, plan_for_process, plan_for_workers
-from .shard import Operand, Outcome, Pass, View
+from .rows import GatheredRows
 from .threads import ThreadRunner
+from .view import View
+from .work import Pass, PassResult
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -22,7 +24,7 @@ log = logging.getLogger("r2rils_dist.engine")
 
 
 class _Runner(Protocol):
-    def run(self, operand: Operand, work: Pass) -> Outcome: ...
+    def run(self, work: Pass) -> PassResult: ...
     def close(self) -> None: ...
 
 
@@ -42,7 +44,7 @@ class Engine:
         self._memory, self._must_stop = memory, must_stop
         self._runner: _Runner | None = None
         self._prepared: tuple[View, int, bool] | None = None
-        self._no_operand = Operand(np.empty((matrix.shape[0], 0)))
+        self.rows = GatheredRows(self)
 
     def check_stop(self) -> None:
         if self._must_stop():
@@ -52,7 +54,7 @@ class Engine:
         """Plan the memory for the passes to come. Resident blocks are kept if nothing has changed."""
         if self._prepared == (view, rank, exact):
             return
-        self.close()
+        self._close_runner()
         problem = (self.matrix, rank, exact, view.dtype.itemsize, self._memory)
         if self._client is None:
             plan = plan_for_process(*problem)
@@ -68,14 +70,18 @@ class Engine:
             log.info("Memory plan: %s.", plan)
         self.view, self.plan, self._prepared = view, plan, (view, rank, exact)
 
-    def run(self, work: Pass, operand: Operand | None = None) -> Outcome:
+    def run(self, work: Pass) -> PassResult:
         assert self._runner is not None, "prepare comes first"
         self.check_stop()
-        outcome = self._runner.run(operand or self._no_operand, work)
+        result = self._runner.run(work)
         self.passes += 1
-        return outcome
+        return result
 
     def close(self) -> None:
+        self._close_runner()
+        self.rows.close()
+
+    def _close_runner(self) -> None:
         if self._runner is not None:
             self._runner.close()
         self._runner = self._prepared = None

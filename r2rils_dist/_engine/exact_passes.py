@@ -13,33 +13,32 @@ from .._kernels.sweep import Linearisation
 from .engine import Engine
 from .operator import Operator
 from .plan import packed_normal_shape
-from .shard import Pass, Piece
+from .shard import BlockData
 from .tree import Sums
+from .work import Pass
 
 
 def packed_normal_matrix(operator: Operator) -> np.ndarray:
     """``KᵀK`` in the packed form of ``_kernels/normal.py``."""
-    return np.asarray(operator.engine.run(Pass("normal-matrix", _normal_matrix), operator.operand).sums[0])
+    return np.asarray(operator.engine.run(Pass("normal-matrix", _normal_matrix, operator.operands)).sums[0])
 
 
-def _normal_matrix(piece: Piece) -> Sums:
-    at: Linearisation = piece.common
+def _normal_matrix(block: BlockData, R: np.ndarray, at: Linearisation, key: str) -> Sums:
     packed = layout.zeros(packed_normal_shape(len(at.V), at.lanes), np.float64)
     scratch = layout.zeros(at.V.shape, np.float64), layout.zeros(packed.shape[1:], np.float64)
-    for rows, entries, roots in piece.runs(at.V, at.penalty, at.lanes):
-        add_normal_matrix(*entries[:2], piece.R[rows], at.V, roots.T, packed, *scratch, layout.width_of(at.V))
+    for rows, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
+        add_normal_matrix(*entries[:2], R[rows], at.V, roots.T, packed, *scratch, layout.width_of(at.V))
     return (packed,)
 
 
 def loose_rows(operator: Operator, limit: float) -> int:
     """The rows that have enough entries, and yet no inverse Gram matrix with a trace below ``limit``."""
-    return int(operator.engine.run(Pass("loose-rows", _loose_rows, (limit,)), operator.operand).sums[0][0])
+    return int(operator.engine.run(Pass("loose-rows", _loose_rows, (*operator.operands, limit))).sums[0][0])
 
 
-def _loose_rows(piece: Piece, limit: float) -> Sums:
-    at: Linearisation = piece.common
+def _loose_rows(block: BlockData, R: np.ndarray, at: Linearisation, key: str, limit: float) -> Sums:
     count = 0
-    for _, entries, roots in piece.runs(at.V, at.penalty, at.lanes):
+    for _, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
         loose = roots.singular | (np.einsum("ikl,ikl->i", roots.T, roots.T) > limit)
         count += int(np.count_nonzero(loose & (np.diff(entries[0]) >= at.lanes)))
     return (np.array([count]),)
@@ -67,9 +66,9 @@ def row_moments(
     return RowMoments(float(error / entries), overall, moments[:n, :r, :r], moments[:n, r, :r], P[:, :r])
 
 
-def _row_moments(piece: Piece, Q: np.ndarray, S: np.ndarray, prior: np.ndarray, noise: float) -> Sums:
+def _row_moments(block: BlockData, Q: np.ndarray, S: np.ndarray, prior: np.ndarray, noise: float) -> Sums:
     (n, width), r = Q.shape, len(prior)
     moments, scratch = layout.zeros((n + 1, r + 1, width), Q.dtype), layout.zeros((5, r, width), Q.dtype)
-    P = piece.out if piece.out.size else Q[:0]
-    error = row_posteriors(*piece.entries, Q, S, prior, noise, P, moments, scratch, layout.width_of(Q))
-    return np.array([error, len(piece.entries[1])]), moments
+    P = block.out if block.out.size else Q[:0]
+    error = row_posteriors(*block.entries[:3], Q, S, prior, noise, P, moments, scratch, layout.width_of(Q))
+    return np.array([error, len(block.entries[1])]), moments

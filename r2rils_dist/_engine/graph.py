@@ -9,10 +9,12 @@ from typing import Any, cast
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
+from dask.sizeof import sizeof
 
 from .._kernels import layout
-from .shard import Operand, Outcome, Pass, Shard
+from .shard import Shard
 from .tree import Sums, tree_sum
+from .work import Pass, PassResult
 
 # Partial sums that one task, or the client, adds. A power of two, so that each is a whole subtree.
 FAN_IN = 8
@@ -27,6 +29,11 @@ class Box:
         self.value = value
 
 
+@sizeof.register(Box)
+def _size_of_box(box: Box) -> int:
+    return int(sizeof(box.value))
+
+
 def unique_name(label: str) -> str:
     return f"r2rils-{label}-{uuid.uuid4().hex}"
 
@@ -37,16 +44,16 @@ def object_array(name: str, items: Sequence[Any]) -> da.Array:
     return da.Array(chunks, name, chunks=((1,) * len(items),), meta=_OBJECTS)
 
 
-def _run_shard(shard: Shard, operand: Operand, work: Box) -> Outcome:
-    return shard.run(operand, work.value)
+def _run_shard(shard: Shard, work: Box, out: Box, *operands: Box) -> PassResult:
+    return shard.run(work.value, [operand.value for operand in operands], out.value)
 
 
-def _sums_of(outcome: Outcome) -> Sums | None:
-    return outcome.sums
+def _sums_of(result: PassResult) -> Sums | None:
+    return result.sums
 
 
-def _rows_of(outcome: Outcome) -> np.ndarray:
-    return outcome.rows
+def _rows_of(result: PassResult) -> np.ndarray:
+    return result.rows
 
 
 def _add(*terms: Sums | None) -> Sums | None:
@@ -61,22 +68,33 @@ class PassGraph:
     """The graph, the keys to fetch, and how to put their values together."""
 
     def __init__(
-        self, shards: da.Array, operands: da.Array, work: Pass, shared: da.Array | None = None
+        self,
+        shards: da.Array,
+        work: Pass,
+        operands: Sequence[da.Array],
+        *,
+        sent_work: da.Array | None = None,
+        out: da.Array | None = None,
     ) -> None:
-        """``shared`` has one chunk that holds ``Box(work)``, where that is too large to go in each task."""
-        argument = (Box(work), None) if shared is None else (shared, "i")
-        outcomes = _blockwise(work.name, _run_shard, shards, "i", operands, "i", *argument)
-        self.count = shards.npartitions
-        self.graph: HighLevelGraph = outcomes.dask
-        self.keys: list[Any] = list(outcomes.__dask_keys__())
-        self.by_shard = [outcomes.name]  # layers whose task i belongs beside shard i
-        if self.count > FAN_IN:
-            self._sum_on_workers(outcomes, work)
+        """Each array has a ``Box`` for each shard, or one for all.
 
-    def _sum_on_workers(self, outcomes: da.Array, work: Pass) -> None:
+        ``sent_work`` holds the work, where that is too large to go in each task. ``out`` holds the memory
+        into which each shard writes its rows.
+        """
+        boxes = [(Box(work), None) if sent_work is None else (sent_work, "i")]
+        boxes += [(Box(None), None) if out is None else (out, "i"), *((array, "i") for array in operands)]
+        results = _blockwise(work.name, _run_shard, shards, "i", *(part for box in boxes for part in box))
+        self.count = shards.npartitions
+        self.graph: HighLevelGraph = results.dask
+        self.keys: list[Any] = list(results.__dask_keys__())
+        self.by_shard = [results.name]  # layers whose task i belongs beside shard i
+        if self.count > FAN_IN:
+            self._sum_on_workers(results, work)
+
+    def _sum_on_workers(self, results: da.Array, work: Pass) -> None:
         sums, rows = (
-            _blockwise("partial", _sums_of, outcomes, "i"),
-            _blockwise("rows", _rows_of, outcomes, "i"),
+            _blockwise("partial", _sums_of, results, "i"),
+            _blockwise("rows", _rows_of, results, "i"),
         )
         self.by_shard += [sums.name, rows.name]
         while sums.npartitions > FAN_IN:
@@ -98,16 +116,18 @@ class PassGraph:
             if name in layers:
                 layers[name].annotations = {"workers": _Home(homes)}
 
-    def collect(self, values: Sequence[Any]) -> Outcome:
+    def sums(self, values: Sequence[Any]) -> Sums | None:
         if self.count <= FAN_IN:
-            sums, rows = [outcome.sums for outcome in values], [outcome.rows for outcome in values]
-        else:
-            rows = [value for value in values if isinstance(value, np.ndarray)]
-            sums = list(values[: len(values) - len(rows)])
+            return _add(*(result.sums for result in values))
+        return _add(*(value for value in values if not isinstance(value, np.ndarray)))
+
+    def collect(self, values: Sequence[Any]) -> PassResult:
+        parts = [result.rows for result in values] if self.count <= FAN_IN else values
+        rows = [part for part in parts if isinstance(part, np.ndarray)]
         if not rows:
-            return Outcome(_add(*sums), np.empty((0, 0)))
+            return PassResult(self.sums(values), np.empty((0, 0)))
         gathered = layout.empty((sum(map(len, rows)), rows[0].shape[1]), rows[0].dtype)
-        return Outcome(_add(*sums), np.concatenate(rows, out=gathered))
+        return PassResult(self.sums(values), np.concatenate(rows, out=gathered))
 
 
 class _Home:

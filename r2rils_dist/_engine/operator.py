@@ -10,8 +10,9 @@ from .._kernels import layout
 from .._kernels.residual import add_column_grams
 from .._kernels.sweep import Linearisation, sweep
 from .engine import Engine
-from .shard import Operand, Pass, Piece
+from .shard import BlockData
 from .tree import Sums
+from .work import Operand, Pass, RowOperand
 
 
 class Product(NamedTuple):
@@ -29,29 +30,40 @@ class Operator:
 
     def __init__(self, engine: Engine, R: np.ndarray, at: Linearisation) -> None:
         self.engine, self.at = engine, at
-        self.operand = Operand(R, at)
+        shared = Operand(at)
+        self.operands = (RowOperand(R), shared, shared.token)  # how a pass at this operator begins
 
     def apply(
         self, gamma: float, z: np.ndarray, *, adjoint: bool = True, rows: bool = False, blocks: bool = False
     ) -> Product:
         width = self.at.V.shape[1]
-        args = (gamma, layout.padded(z, width, self.at.V.dtype), adjoint, blocks)
-        sums, A = self.engine.run(Pass("lsqr-step", _apply, args, width if rows else 0), self.operand)
+        args = (*self.operands, gamma, layout.padded(z, width, self.at.V.dtype), adjoint, blocks)
+        sums, A = self.engine.run(Pass("lsqr-step", _apply, args, width if rows else 0))
         (norm2, misfit), Kt_w, M = sums
         return Product(
             max(norm2, 0.0), Kt_w if adjoint else None, A if rows else None, misfit, M if blocks else None
         )
 
 
-def _apply(piece: Piece, gamma: float, Z: np.ndarray, adjoint: bool, blocks: bool) -> Sums:
-    at: Linearisation = piece.common
+def _apply(
+    block: BlockData,
+    R: np.ndarray,
+    at: Linearisation,
+    key: str,
+    gamma: float,
+    Z: np.ndarray,
+    adjoint: bool,
+    blocks: bool,
+) -> Sums:
     n, width = at.V.shape
     scalars = np.zeros(2)
     Kt_w = layout.zeros((n if adjoint else 0, width), Z.dtype)
     M = layout.zeros((n if blocks else 0, at.lanes, width), Z.dtype)
-    for rows, entries, roots in piece.runs(at.V, at.penalty, at.lanes):
-        A = piece.out[rows] if piece.out.size else None
-        scalars += sweep(entries, piece.R[rows], at, roots, gamma, Z, Kt_w, A)
+    for rows, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
+        A = block.out[rows] if block.out.size else None
+        scalars += sweep(entries, R[rows], at, roots, gamma, Z, Kt_w, A)
         if blocks:
-            add_column_grams(*entries[:2], piece.R[rows], at.mask, at.V, roots.T, 0, M, layout.width_of(Z))
-    return scalars, Kt_w, M
+            add_column_grams(
+                entries.indptr, entries.indices, R[rows], at.mask, at.V, roots.T, 0, M, layout.width_of(Z)
+            )
+    return scalars, Kt_w.astype(np.float64, copy=False), M

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
@@ -15,7 +16,8 @@ from distributed import Client, Future
 from .._runtime.waiting import in_background
 from .._runtime.workers import Workers
 from .graph import Box, PassGraph, object_array, unique_name
-from .shard import Operand, Outcome, Pass, Shard
+from .shard import Shard
+from .work import Operand, Pass, PassResult
 
 _IN_GRAPH_BYTES = 6_000_000  # more than this, over all tasks, is sent as data and not inside the graph
 
@@ -30,14 +32,14 @@ class Placement:
         self.homes = [slots[i % len(slots)][1] for i in range(len(shards))]
         self.direct = direct
         self._shards: da.Array | None = None
-        self._operands: tuple[str, da.Array] | None = None
+        self._operands: dict[str, tuple[weakref.ref[Operand], da.Array]] = {}
         # Released by hand: the traceback of an interrupted pass would keep them, and the workers' memory.
         self._futures: dict[str, list[Future]] = {}
         self._abandoned = False
 
-    def run(self, operand: Operand, work: Pass) -> Outcome:
+    def run(self, work: Pass) -> PassResult:
         try:
-            graph = self._graph(operand, work)
+            graph = self._graph(*work.parted())
             graph.pin(self.homes)
             running = self._hold("pass", self.client.get(graph.graph, graph.keys, sync=False))
             return graph.collect(self.client.gather(running, direct=self.direct))
@@ -49,22 +51,31 @@ class Placement:
         self._abandoned = True
         self._release(*self._futures)
 
-    def _graph(self, operand: Operand, work: Pass) -> PassGraph:
+    def _graph(self, work: Pass, operands: list[Operand]) -> PassGraph:
         if self._shards is None:
             self._shards = self._send("shard", self.shards)
-        if self._operands is None or self._operands[0] != operand.token:
-            self._release("factors")  # so that the workers never hold two
-            self._operands = (
-                operand.token,
-                self._send("factors", [shard.cut(operand) for shard in self.shards]),
-            )
+        if unsent := [operand for operand in operands if operand.token not in self._operands]:
+            self._drop_operands(keep=operands)  # first, so that the workers never hold the old and the new
+        for operand in unsent:
+            parts = [Box(operand.for_rows(shard.rows)) for shard in self.shards]
+            self._operands[operand.token] = weakref.ref(operand), self._send(operand.token, parts, "operand")
         large = sizeof(work.args) * len(self.shards) > _IN_GRAPH_BYTES
         return PassGraph(
-            self._shards, self._operands[1], work, self._send("step", [Box(work)]) if large else None
+            self._shards,
+            work,
+            [self._operands[operand.token][1] for operand in operands],
+            sent_work=self._send("step", [Box(work)]) if large else None,
         )
 
-    def _send(self, label: str, items: Sequence[Any]) -> da.Array:
-        name = unique_name(label)
+    def _drop_operands(self, keep: list[Operand]) -> None:
+        for token, (reference, _) in list(self._operands.items()):
+            operand = reference()
+            if operand is None or not (operand.lasting or operand in keep):
+                del self._operands[token]
+                self._release(token)
+
+    def _send(self, label: str, items: Sequence[Any], kind: str = "") -> da.Array:
+        name = unique_name(kind or label)
         parcels: dict[str, dict[tuple[str, int], Any]] = defaultdict(dict)
         for i, item in enumerate(items):
             parcels[self.homes[i]][name, i] = item

@@ -1,8 +1,9 @@
 """Each row's Gram matrix ``G_i = V_iᵀ V_i + Λ_i``, as a root ``T_i`` with ``T_iᵀ T_i = G_i⁻¹``.
 
 ``V_i`` holds the rows of V at the columns that row i observes, and the diagonal penalty is
-``Λ_i = sqrt(entries in row i) · ridge + fixed``, lane by lane. Applying a root takes no triangular
-solve, and a singular ``G_i`` has a root of its pseudo-inverse in the same form.
+``Λ_i = sqrt(n_i) · root + n_i · linear + fixed``, lane by lane, for a row whose weights sum to ``n_i``.
+Applying a root takes no triangular solve, and a singular ``G_i`` has a root of its pseudo-inverse in the
+same form.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 from numba import uintp
 
 from . import layout
+from .entries import Entries
 from .jit import kernel
 from .vector import axpy, load, mul, prefetch, store, tile_of, zero
 
@@ -26,24 +28,36 @@ class Roots(NamedTuple):
 
 
 def gram_roots(
-    indptr: np.ndarray,
-    indices: np.ndarray,
+    entries: Entries,
     V: np.ndarray,
     penalty: np.ndarray,
     lanes: int,
     spent: Roots | None = None,
 ) -> Roots:
-    """Roots for the rows of ``indptr``. ``penalty`` has two padded rows: ``ridge`` and ``fixed``.
+    """``penalty`` has the padded rows ``root``, ``linear`` and ``fixed``; the second may be left out.
 
     The memory of ``spent`` is used again if it fits: fresh pages cost as much as the arithmetic does.
     """
-    rows, width = len(indptr) - 1, V.shape[1]
+    indptr, indices, _, weights = entries
+    rows, width = entries.rows, V.shape[1]
     fits = spent is not None and len(spent.T) >= rows and spent.T.shape[1:] == (lanes, width)
     T = spent.T[:rows] if spent is not None and fits else layout.empty((rows, lanes, width), V.dtype)
     singular = np.zeros(rows, np.bool_)
     tolerance = 8 * lanes * float(np.finfo(V.dtype).eps)
     scratch = layout.empty((2, width, width), V.dtype)
-    _roots(indptr, indices, V, penalty, tolerance, scratch[0], scratch[1], T, singular, layout.width_of(V))
+    _roots(
+        indptr,
+        indices,
+        weights,
+        V,
+        penalty,
+        tolerance,
+        scratch[0],
+        scratch[1],
+        T,
+        singular,
+        layout.width_of(V),
+    )
     flagged = np.flatnonzero(singular)
     for start in range(0, len(flagged), 1024):
         some = flagged[start : start + 1024]
@@ -59,8 +73,10 @@ def _pseudo_roots(upper: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 @kernel
-def _add_gram(indices: np.ndarray, V: np.ndarray, lanes: int, G: np.ndarray, width: tuple[int, ...]) -> None:
-    """Add ``Σ v vᵀ`` to the upper triangle of G, in tiles of eight rows that stay in registers."""
+def _add_gram(
+    indices: np.ndarray, weights: np.ndarray, V: np.ndarray, lanes: int, G: np.ndarray, width: tuple[int, ...]
+) -> None:
+    """Add ``Σ w v vᵀ`` to the upper triangle of G, in tiles of eight rows that stay in registers."""
     tile = tile_of(V, width)
     W, L = len(width), len(tile)
     for k in range(0, lanes, 8):
@@ -71,8 +87,10 @@ def _add_gram(indices: np.ndarray, V: np.ndarray, lanes: int, G: np.ndarray, wid
             g4, g5 = load(G, at + 4 * W, tile), load(G, at + 5 * W, tile)
             g6, g7 = load(G, at + 6 * W, tile), load(G, at + 7 * W, tile)
             flat = V.reshape(-1)
-            for j in indices:
+            for e, j in enumerate(indices):
                 v = load(V, uintp(j) * uintp(W) + uintp(l), tile)
+                if len(weights):
+                    v = mul(weights[uintp(e)], v)
                 s = uintp(j) * uintp(W) + uintp(k)
                 g0, g1 = axpy(flat[s], v, g0), axpy(flat[s + uintp(1)], v, g1)
                 g2, g3 = axpy(flat[s + uintp(2)], v, g2), axpy(flat[s + uintp(3)], v, g3)
@@ -113,6 +131,7 @@ def _invert(G: np.ndarray, tolerance: float, R: np.ndarray, T: np.ndarray, width
 def _roots(
     indptr: np.ndarray,
     indices: np.ndarray,
+    weights: np.ndarray,
     V: np.ndarray,
     penalty: np.ndarray,
     tolerance: float,
@@ -126,7 +145,7 @@ def _roots(
     W, lanes = len(width), T.shape[1]
     free = 0
     for k in range(lanes):
-        free += penalty[0, k] == 0 and penalty[1, k] == 0
+        free += penalty[0, k] == 0 and penalty[1, k] == 0 and penalty[-1, k] == 0
     for i in range(len(T)):
         start, stop = indptr[i], indptr[i + 1]
         for k in range(W):
@@ -136,10 +155,13 @@ def _roots(
             if W > 16:  # several tiles will each want a part of these rows
                 for j in indices[first:last]:
                     prefetch(V, uintp(j) * uintp(W), width)
-            _add_gram(indices[first:last], V, lanes, G, width)
-        weight = np.sqrt(max(stop - start, 1))
+            _add_gram(indices[first:last], weights[first:last], V, lanes, G, width)
+        mass = 0.0 if len(weights) else float(stop - start)
+        for weight in weights[start:stop]:
+            mass += weight
+        root, linear = np.sqrt(max(mass, 1.0)), mass * (len(penalty) - 2)
         for k in range(lanes):
-            G[k, k] += weight * penalty[0, k] + penalty[1, k]
+            G[k, k] += root * penalty[0, k] + linear * penalty[1, k] + penalty[-1, k]
         if stop - start < free or not _invert(G, tolerance, R, T[i], width):
             singular[i] = True
             for k in range(lanes):

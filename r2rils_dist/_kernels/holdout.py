@@ -5,27 +5,28 @@ from __future__ import annotations
 import numpy as np
 from numba import uint64
 
+from .entries import Entries
 from .jit import kernel
 
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+def hold_out(
+    entries: Entries, first_row: int, share: float, seed: int, lines: float = 1.0, of_columns: bool = False
+) -> tuple[Entries, Entries]:
+    """The training and the held-out part. Every row keeps an entry, and block bounds play no role.
 
-def hold_out(entries: Entries, first_row: int, share: float, seed: int) -> tuple[Entries, Entries]:
-    """The training and the held-out part. Every row keeps an entry, and block bounds play no role."""
-    indptr, indices, values = entries
-    held = np.empty(len(indices), np.bool_)
-    held_indptr = np.zeros_like(indptr)
-    _choose(indptr, indices, first_row, np.uint64(share * 2**63), np.uint64(seed % 2**64), held, held_indptr)
-    count = int(held_indptr[-1])
-    kept = (
-        indptr - held_indptr,
-        np.empty(len(held) - count, indices.dtype),
-        np.empty(len(held) - count, values.dtype),
-    )
-    apart = (held_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
-    _part(held, indices, kept[1], apart[1])
-    _part(held, values, kept[2], apart[2])
-    return kept, apart
+    Only the share ``lines`` of the rows, or ``of_columns``, has any entries held out.
+    """
+    indptr, indices = entries.indptr, entries.indices
+    held, held_indptr = np.empty(len(indices), np.bool_), np.zeros_like(indptr)
+    chances = (lines, 1.0) if not of_columns else (1.0, lines)
+    thresholds = (np.uint64(chance * 2**63) for chance in (share, *chances))
+    _choose(indptr, indices, first_row, *thresholds, np.uint64(seed % 2**64), held, held_indptr)
+    count, kept, apart = int(held_indptr[-1]), [], []
+    for array in entries[1:]:
+        kept.append(np.empty(max(len(array) - count, 0), array.dtype))
+        apart.append(np.empty(min(len(array), count), array.dtype))
+        _part(held[: len(array)], array, kept[-1], apart[-1])
+    return Entries(indptr - held_indptr, *kept), Entries(held_indptr, *apart)
 
 
 @kernel
@@ -42,17 +43,22 @@ def _choose(
     indices: np.ndarray,
     first_row: int,
     threshold: np.uint64,
+    row_threshold: np.uint64,
+    col_threshold: np.uint64,
     seed: np.uint64,
     held: np.ndarray,
     held_indptr: np.ndarray,
 ) -> None:
     salt = _mix(seed + uint64(0x9E3779B97F4A7C15))
+    some_columns = not col_threshold >> uint64(63)
     for i in range(len(indptr) - 1):
         start, stop = uint64(indptr[i]), uint64(indptr[i + 1])
         row = _mix(salt + uint64(first_row + i))
-        count = 0
+        count, bar = 0, threshold if _mix(~row) >> uint64(1) < row_threshold else uint64(0)
         for e in range(start, stop):
-            held[e] = _mix(row + uint64(indices[e])) >> uint64(1) < threshold
+            held[e] = _mix(row + uint64(indices[e])) >> uint64(1) < bar
+            if some_columns and held[e]:
+                held[e] = _mix(~salt + uint64(indices[e])) >> uint64(1) < col_threshold
             count += held[e]
         if count and count == indptr[i + 1] - indptr[i]:
             held[start] = False

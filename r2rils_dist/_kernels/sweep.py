@@ -15,6 +15,7 @@ import numpy as np
 from numba import uintp
 
 from . import layout
+from .entries import Entries
 from .gram import Roots
 from .jit import kernel
 from .vector import axpy, load, mul, prefetch, store, total, totals, zero
@@ -34,7 +35,7 @@ class Linearisation(NamedTuple):
 
 
 def sweep(
-    entries: tuple[np.ndarray, np.ndarray, np.ndarray],
+    entries: Entries,
     R: np.ndarray,
     at: Linearisation,
     roots: Roots,
@@ -48,7 +49,7 @@ def sweep(
     Returns ``‖w‖²``, and the squared error that is left with the guess in place of ``a_i``. Without
     ``adjoint`` the entries are visited once instead of twice, and ``‖w‖²`` is a difference of larger terms.
     """
-    indptr, indices, values = entries
+    indptr, indices, values, _ = entries
     dtype, none = at.V.dtype, at.V[:0]
     sums = np.zeros(2)
     _sweep(

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.entries import graded_weights
 from .factors import BIAS_PENALTY
 
 
@@ -131,8 +132,3 @@ class FittedObjective:
             np.zeros(s.penalty.shape[1]) if s.average is None else s.average for s in (self.rows, self.cols)
         )
         return p, q
-
-
-def graded_weights(values: np.ndarray, least: float) -> np.ndarray:
-    """``1 + log(count)``, for counts or strengths in any unit."""
-    return np.asarray(1 + np.log(np.maximum(values / least, 1)))

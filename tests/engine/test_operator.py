@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import r2rils_dist as rd
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.operator import Operator, Product
-from r2rils_dist._engine.shard import View
+from r2rils_dist._engine.view import View
 from r2rils_dist._kernels import layout
 from r2rils_dist._kernels.sweep import Linearisation
 from r2rils_dist._solver.lsqr import lsqr

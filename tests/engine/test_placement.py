@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster, get_task_stream, get_worker
 import r2rils_dist as rd
 from r2rils_dist._engine import engine as engine_module
 from r2rils_dist._engine.engine import Engine
-from r2rils_dist._engine.shard import Pass, View
+from r2rils_dist._engine.view import View
+from r2rils_dist._engine.work import Pass
 from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from r2rils_dist._kernels import columns, layout, residual, start
+from r2rils_dist._kernels.entries import Entries
 from r2rils_dist._kernels.gram import gram_roots
 from r2rils_dist._kernels.holdout import hold_out
 from r2rils_dist._kernels.sweep import Linearisation, sweep
@@ -37,7 +38,8 @@ def block(request):
 
     bias_lane = np.arange(lanes) == lanes - 1
     b = SimpleNamespace(lanes=lanes, dtype=dtype, n=n, seen=seen, padded=padded, rng=rng)
-    b.entries, b.x = (indptr, np.concatenate(seen).astype(index), values), np.split(values, indptr[1:-1])
+    b.entries = Entries(indptr, np.concatenate(seen).astype(index), values, values[:0])
+    b.x = np.split(values, indptr[1:-1])
     b.R, b.V, b.Z = (padded(rng.standard_normal((rows, lanes))) for rows in (len(counts), n, n))
     b.mask, b.width = padded([~bias_lane, bias_lane]), (0,) * width
     b.U = (b.R * b.mask[0] + b.mask[1]).astype(float)
@@ -61,7 +63,7 @@ def test_sweep(block, ridge):
         want_norm += w @ w
         want_adjoint[seen] += np.outer(w[: len(seen)], b.U[i])
 
-    roots = gram_roots(*b.entries[:2], b.V, penalty, lanes)
+    roots = gram_roots(b.entries, b.V, penalty, lanes)
     A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
     b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, adjoint, A)[0], want_norm)
     b.check(A, want_A)
@@ -72,8 +74,8 @@ def test_sweep(block, ridge):
 
 def test_gram_roots_invert_the_gram_matrices_also_in_used_memory(block):
     b = block
-    spent = gram_roots(*b.entries[:2], b.Z, b.mask, b.lanes)
-    roots = gram_roots(*b.entries[:2], b.V, 0 * b.mask, b.lanes, spent)
+    spent = gram_roots(b.entries, b.Z, b.mask, b.lanes)
+    roots = gram_roots(b.entries, b.V, 0 * b.mask, b.lanes, spent)
     assert np.shares_memory(roots.T, spent.T)
     for T, seen in zip(roots.T, b.seen, strict=True):
         V = b.V[seen].astype(float)
@@ -88,14 +90,15 @@ def test_squared_error_and_gradient(block):
         errors[i, seen] = x - predicted[i, seen]
     gradient = layout.zeros(b.V.shape, b.dtype)
     b.check(
-        residual.squared_error(*b.entries, b.R, b.V, b.mask, low, high, gradient, b.width), (errors**2).sum()
+        residual.squared_error(*b.entries[:3], b.R, b.V, b.mask, low, high, gradient, b.width),
+        (errors**2).sum(),
     )
     b.check(gradient, errors.T @ b.U)
 
 
 def test_column_grams(block):
     b, first, count = block, 30, 200
-    roots = gram_roots(*b.entries[:2], b.V, b.mask, b.lanes)
+    roots = gram_roots(b.entries, b.V, b.mask, b.lanes)
     for T in (roots.T, roots.T[:0]):
         want = np.zeros((b.n, b.V.shape[1], b.V.shape[1]))
         for i, seen in enumerate(b.seen):
@@ -108,17 +111,17 @@ def test_column_grams(block):
 
 def test_biases_and_power_step(block):
     b = block
-    indptr, indices, values = b.entries
+    indptr, indices, values = b.entries[:3]
     X = scipy.sparse.csr_array((values, indices.astype(int), indptr), shape=(len(b.R), b.n)).toarray()
     col_bias, seen = b.rng.standard_normal(b.n), X != 0
     row_bias, col_sums = np.empty(len(X), b.dtype), np.zeros(b.n)
-    start.row_biases(*b.entries, col_bias, 5.0, row_bias, col_sums)
+    start.row_biases(*b.entries[:3], col_bias, 5.0, row_bias, col_sums)
     b.check(row_bias, (seen * (X - col_bias)).sum(axis=1) / (seen.sum(axis=1) + 5))
     b.check(col_sums, (seen * (X - row_bias[:, None])).sum(axis=0))
 
     rows = np.stack([row_bias, b.rng.random(len(X))], axis=1).astype(b.dtype)
     product, Y = layout.zeros(b.Z.shape, b.dtype), layout.zeros(b.R.shape, b.dtype)
-    start.power_step(*b.entries, rows, col_bias.astype(b.dtype), b.Z, product, Y, b.width)
+    start.power_step(*b.entries[:3], rows, col_bias.astype(b.dtype), b.Z, product, Y, b.width)
     E = seen * (X - row_bias[:, None] - col_bias)
     b.check(Y, rows[:, 1:] * (E @ b.Z))
     b.check(product, E.T @ (rows[:, 1:] * (E @ b.Z)))
@@ -136,10 +139,12 @@ def test_hold_out_parts_the_entries_wherever_the_block_begins():
     X = scipy.sparse.random_array((2000, 50), density=0.06, rng=1, format="csr")
 
     def parts(rows, first):
-        entries = (rows.indptr.astype(np.int64), rows.indices.astype(np.uint16), rows.data)
+        entries = Entries(
+            rows.indptr.astype(np.int64), rows.indices.astype(np.uint16), rows.data, rows.data[:0]
+        )
         return [
             scipy.sparse.csr_array((values, indices.astype(int), indptr), shape=rows.shape).toarray()
-            for indptr, indices, values in hold_out(entries, first, 0.1, seed=3)
+            for indptr, indices, values, _ in hold_out(entries, first, 0.1, seed=3)
         ]
 
     kept, held = parts(X, 0)

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from r2rils_dist._engine.engine import Engine
-from r2rils_dist._engine.shard import View
+from r2rils_dist._engine.view import View
 from r2rils_dist._solver.exact.algorithm import Exact
 from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.exact.step_one import step_one

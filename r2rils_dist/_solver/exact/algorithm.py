@@ -15,7 +15,8 @@ import numpy as np
 
 from ..._engine import passes
 from ..._engine.engine import Engine
-from ..._engine.shard import Operand, View
+from ..._engine.view import View
+from ..._engine.work import RowOperand
 from ..._kernels.layout import padded_width
 from ..._report import StopReason
 from ..factors import Factors
@@ -184,7 +185,7 @@ class Exact:
         return replace(state, rescue=rescue, stop=stop)
 
     def _rmse(self, estimate: LowRank, held: bool = False) -> float:
-        rows, mask = Operand(pad(estimate.P)), plain_mask(self.rank)
+        rows, mask = RowOperand(pad(estimate.P)), plain_mask(self.rank)
         total, count = passes.squared_error(self.engine, rows, pad(estimate.Q), mask, held=held)
         return self.scale * math.sqrt(total / max(count, 1))
 

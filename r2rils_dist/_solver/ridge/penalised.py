@@ -10,7 +10,8 @@ from ..._engine import passes
 from ..._engine.engine import Engine
 from ..._engine.operator import Operator
 from ..._engine.plan import COLUMN_GRAMS_AT_A_TIME
-from ..._engine.shard import Operand, View
+from ..._engine.view import View
+from ..._engine.work import RowOperand
 from ..._kernels import layout
 from ..._kernels.columns import inner_products
 from ..._kernels.sweep import Linearisation
@@ -82,7 +83,7 @@ class Penalised:
 
     def best_columns(self, R: np.ndarray, C: np.ndarray) -> np.ndarray:
         """As a correction to C, which keeps the rounding error small."""
-        rows, lanes = Operand(R), self.lanes
+        rows, lanes = RowOperand(R), self.lanes
         gradient = passes.column_gradient(self.engine, rows, C, self.mask) - self.col_penalty * C
         best = layout.empty(C.shape, self.dtype)
         best[:] = C
@@ -113,7 +114,9 @@ class Penalised:
     def rmse(
         self, R: np.ndarray, C: np.ndarray, limits: tuple[float, float] = _NO_LIMITS, held: bool = False
     ) -> float:
-        total, count = passes.squared_error(self.engine, Operand(R), C, self.mask, held=held, limits=limits)
+        total, count = passes.squared_error(
+            self.engine, RowOperand(R), C, self.mask, held=held, limits=limits
+        )
         return self.scale * math.sqrt(total / max(count, 1))
 
     def factors(self, R: np.ndarray, C: np.ndarray) -> Factors:

@@ -1,0 +1,95 @@
+"""The seam between the solver and the long side: handles on arrays that have a row for each stored row.
+
+A fit with a penalty touches its row factor only through ``Rows``. Every function here is applied block by
+block and never alters its arguments, and every sum follows the tree of ``tree.py``. So the bits are the same
+wherever the arrays live. ``GatheredRows`` keeps them in this process.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from .._kernels import layout
+from .._runtime.machine import local_threads
+from .plan import SMALL
+from .tree import Sums, tree_sum
+from .work import Operand, Pass, RowOperand
+
+if TYPE_CHECKING:
+    from .engine import Engine
+
+
+class RowFactor(Protocol):
+    """An m x width array that never changes. As an argument below, it stands for one block's rows."""
+
+    def gather(self) -> np.ndarray: ...
+
+
+class Rows(Protocol):
+    """A ``lasting`` array serves a whole fit, so it is worth keeping near the entries."""
+
+    def sweep(self, work: Pass, lasting: bool = False) -> tuple[Sums, RowFactor]:
+        """A pass over the entries."""
+
+    def map(self, function: Callable[..., Any], width: int, *args: Any, lasting: bool = False) -> RowFactor:
+        """``function(out, *args)`` fills each block of a new array. The work may wait until it is needed."""
+
+    def sum(self, function: Callable[..., Sums], *args: Any) -> Sums:
+        """The sum of ``function(*args)`` over the blocks."""
+
+    def place(self, rows_at: Callable[[slice], np.ndarray], width: int, lasting: bool = False) -> RowFactor:
+        """An array that this process supplies a block at a time, padded with zeros to ``width``."""
+
+
+class Gathered(RowOperand):
+    def gather(self) -> np.ndarray:
+        return self.value
+
+
+class GatheredRows:
+    """Passes carry the rows to the entries and back. All else runs on this machine's threads."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._blocks = [slice(*bounds) for bounds in pairwise(engine.matrix.row_starts.tolist())]
+        threads = 1 if engine.matrix.n_entries < SMALL else min(local_threads(), len(self._blocks))
+        self._pool = ThreadPoolExecutor(threads, "r2rils-rows") if threads > 1 else None
+
+    def sweep(self, work: Pass, lasting: bool = False) -> tuple[Sums, RowFactor]:
+        sums, rows = self._engine.run(work)
+        return sums, Gathered(rows, lasting)
+
+    def map(self, function: Callable[..., Any], width: int, *args: Any, lasting: bool = False) -> RowFactor:
+        out = Gathered(self._empty(width), lasting)
+        self._each(function, (out, *args))
+        return out
+
+    def sum(self, function: Callable[..., Sums], *args: Any) -> Sums:
+        sums = tree_sum(self._each(function, args), len(self._blocks))
+        assert sums is not None
+        return sums
+
+    def place(self, rows_at: Callable[[slice], np.ndarray], width: int, lasting: bool = False) -> RowFactor:
+        out = self._empty(width)
+        for rows in self._blocks:
+            given = rows_at(rows)
+            out[rows, : given.shape[1]], out[rows, given.shape[1] :] = given, 0
+        return Gathered(out, lasting)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _empty(self, width: int) -> np.ndarray:
+        return layout.empty((self._engine.matrix.shape[0], width), self._engine.view.dtype)
+
+    def _each(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
+        def call(rows: slice) -> Any:
+            return function(*(arg.for_rows(rows) if isinstance(arg, Operand) else arg for arg in args))
+
+        return list((map if self._pool is None else self._pool.map)(call, self._blocks))

@@ -1,0 +1,98 @@
+"""How a fit sees the stored entries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._kernels.entries import Entries, graded_weights
+from .._kernels.holdout import hold_out
+from .._store.matrix import Block
+
+_VALUES_AT_A_TIME = 2**16  # few enough to stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class LineUnits:
+    """A centre and a scale for each stored row, or for each stored column, in the data's unit."""
+
+    of_rows: bool
+    centre: np.ndarray = field(repr=False)
+    scale: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True)
+class View:
+    """Values are ``(x − shift) / scale`` in ``dtype``, and a share of the entries is held out."""
+
+    dtype: np.dtype
+    shift: float = 0.0
+    scale: float = 1.0
+    held_share: float = 0.0
+    seed: int = 0
+    weight_unit: float | None = None  # weights are divided by this; with None they are ignored
+    units: LineUnits | None = None  # these take the place of shift and scale
+    implicit: bool = False  # every value is 1
+    graded_from: float | None = None  # with implicit feedback, the value above which the weight grows
+    held_rows: float = 1.0  # the share of the user's rows that have entries held out
+    transposed: bool = False  # whether the user's rows are the stored columns
+
+    def of_rows(self, rows: slice) -> View:
+        """For a shard, which needs the units of its own rows only."""
+        units = self.units
+        if units is None or not units.of_rows:
+            return self
+        return replace(self, units=LineUnits(True, units.centre[rows], units.scale[rows]))
+
+    def apply(
+        self, block: Block, first_row: int, offset: int, overwrite: bool
+    ) -> tuple[Entries, Entries | None]:
+        """The training entries and the held-out ones. ``offset`` is the first row's place in ``units``.
+
+        ``overwrite`` allows the block's own values to be changed, which saves fresh pages.
+        """
+        weights = self._weights(block)
+        values = self._values(block, offset, overwrite)
+        entries = Entries(plain(block.indptr), plain(block.indices), values, weights)
+        if not self.held_share:
+            return entries, None
+        return hold_out(entries, first_row, self.held_share, self.seed, self.held_rows, self.transposed)
+
+    def _weights(self, block: Block) -> np.ndarray:
+        weights = (
+            block.weights if self.graded_from is None else graded_weights(block.values, self.graded_from)
+        )
+        if weights is None or self.weight_unit is None:
+            return np.empty(0, self.dtype)
+        return np.divide(weights, self.weight_unit, dtype=self.dtype)
+
+    def _values(self, block: Block, offset: int, overwrite: bool) -> np.ndarray:
+        given = block.values
+        if self.implicit:
+            return np.ones(len(given), self.dtype)
+        values = given if overwrite and given.dtype == self.dtype else np.empty(len(given), self.dtype)
+        # float32 might not reach the values as they are.
+        wider = np.promote_types(given.dtype, self.dtype) if self.units is None else np.float64
+        scratch = np.empty(min(len(given), _VALUES_AT_A_TIME), wider)
+        for start in range(0, len(given), _VALUES_AT_A_TIME):
+            some = slice(start, min(start + _VALUES_AT_A_TIME, len(given)))
+            shift, scale = self._units_of(block, some, offset)
+            shifted = np.subtract(given[some], shift, out=scratch[: len(given) - start], dtype=wider)
+            np.divide(shifted, scale, out=values[some], casting="same_kind")
+        return values
+
+    def _units_of(
+        self, block: Block, some: slice, offset: int
+    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+        if self.units is None:
+            return self.shift, self.scale
+        lines = block.indices[some]
+        if self.units.of_rows:
+            lines = offset - 1 + np.searchsorted(block.indptr, np.arange(some.start, some.stop), "right")
+        return self.units.centre[lines], self.units.scale[lines]
+
+
+def plain(array: np.ndarray) -> np.ndarray:
+    """Numba would compile each kernel again for a read-only or strided array."""
+    return array if array.flags.writeable and array.flags.c_contiguous else array.copy()
