@@ -7,6 +7,8 @@ The names in ``__all__`` are the whole public interface. Each is imported on fir
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._runtime.views import register_views
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -39,6 +41,8 @@ _HOMES = {
     "._model": ["Model", "load_model"],
     "._store": ["Store", "ingest", "open_store"],
 }
+
+register_views(lambda: import_module("._display", __name__))
 
 
 def __getattr__(name: str) -> Any:

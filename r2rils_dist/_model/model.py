@@ -14,6 +14,7 @@ from .._folders.table_file import Output, Target
 from .._ids import Ids
 from .._readers import read_options
 from .._report import Report
+from .._runtime.views import views
 from .._solver.factors import Factors
 from .._solver.fitted import FittedObjective
 from .._store import as_store, entries_of
@@ -54,9 +55,7 @@ class Model:
         )
 
     def _repr_html_(self) -> str:
-        from .._display import model_html
-
-        return model_html(self._predictor, self._report)
+        return views().model_html(self._predictor, self._report)
 
     @property
     def report(self) -> Report:
@@ -207,9 +206,7 @@ class Model:
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Figure:
         """Draw the ``"convergence"``, the ``"search"`` for ridge or rank, the ``"spectrum"``, or all."""
-        from .._display import plot_model
-
-        return plot_model(self._report, completed.singular_values(self._factors), kind, ax)
+        return views().plot_model(self._report, completed.singular_values(self._factors), kind, ax)
 
     def save(
         self,
