@@ -27,6 +27,6 @@ def open_source(source: Any, options: ReadOptions | None = None, *, pairs: bool 
         from .formats import open_files
 
         return open_files(places, options, pairs)
-    from .objects import open_object
+    from .objects.kinds import open_object
 
     return open_object(source, options, pairs)

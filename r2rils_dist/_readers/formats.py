@@ -8,14 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from .._errors import InputError
-from .files import Archive, find_files
-from .matlab import is_mat, open_mat
-from .npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
+from .files.listing import Archive, find_files
+from .files.matlab import is_mat, open_mat
+from .files.npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
+from .files.parquet import open_parquet
+from .files.siblings import Opened, Taken, joined
+from .files.streams import File
+from .files.variables import open_npz
 from .options import ReadOptions
-from .parquet import open_parquet
-from .siblings import Opened, Taken, joined
 from .source import Source
-from .streams import File
 from .text.delimited import open_delimited
 from .text.dialect import read_head
 from .text.encoding import encoding_of
@@ -23,7 +24,6 @@ from .text.json_lines import is_json, open_json_lines
 from .text.lines import Span
 from .text.market import is_market, open_market
 from .text.netflix import is_netflix, open_netflix
-from .variables import open_npz
 
 _HEAD_BYTES = 512
 _OPENING_THREADS = 8  # opening a remote file is mostly waiting

@@ -17,7 +17,7 @@ from .._folders.folder import generations_in, read_mark
 from .._folders.place import Place
 from .._ids import Ids
 from .._readers import Batch, ReadOptions, Source, open_source
-from .._readers.arrays import expanded
+from .._readers.objects.arrays import expanded
 from .blocks import Loader
 from .matrix import Matrix
 from .resources import Resources

@@ -12,7 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from r2rils_dist import InputError
-from r2rils_dist._readers import npy, open_source, parquet
+from r2rils_dist._readers import open_source
+from r2rils_dist._readers.files import npy, parquet
 from tests.readers.helpers import ENTRIES, cells_of, lines, read, read_all
 
 FRAME = pd.DataFrame(ENTRIES, columns=["user", "item", "rating"])

@@ -12,7 +12,9 @@ import scipy.sparse
 import zarr
 
 from r2rils_dist import DataWarning, InputError
-from r2rils_dist._readers import arrays, open_source, tables
+from r2rils_dist._readers import open_source
+from r2rils_dist._readers.objects import arrays
+from r2rils_dist._readers.tables import typed as tables
 from tests.readers.helpers import ENTRIES, cells_of, read, read_all
 
 FRAME = pd.DataFrame(ENTRIES, columns=["user", "item", "rating"])

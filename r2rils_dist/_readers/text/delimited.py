@@ -10,17 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from ..entries import batch_of
-from ..names import Roles
+from ..files.siblings import Opened, Taken, roles_after
 from ..options import ReadOptions
-from ..preview import Preview
-from ..siblings import Opened, Taken, roles_after
 from ..source import Batch, Source
-from ..wide import Wide, arrange, has_numbers_for_header
+from ..tables.names import Roles
+from ..tables.preview import Preview
+from ..tables.wide import Wide, arrange, has_numbers_for_header
 from .dialect import find_delimiter, without_excel_line
 from .fields import split
 from .lines import Chunk, Span
 from .scan import Scanner, delimiter_name
-from .top import Top, find_top
+from .table_start import TableStart, find_start
 
 
 def open_delimited(
@@ -33,15 +33,15 @@ def open_delimited(
     delimiter = options.delimiter or stated or find_delimiter(head, pairs)
     if delimiter == "::" and options.layout == "auto":  # MovieLens, whatever its last column holds
         options = replace(options, layout="triplets")
-    top = find_top(name, split(head, delimiter)[0], delimiter, options)
-    if top is None:
+    start = find_start(name, split(head, delimiter)[0], delimiter, options)
+    if start is None:
         return None
-    roles = roles_after(first, top.preview, options, pairs)
-    if roles is None and top.preview.names is None and options.header is None:
-        top = _below_numbers(top) if has_numbers_for_header(top.preview) else top
-    preview = top.preview
+    roles = roles_after(first, start.preview, options, pairs)
+    if roles is None and start.preview.names is None and options.header is None:
+        start = _below_numbers(start) if has_numbers_for_header(start.preview) else start
+    preview = start.preview
     layout = roles or arrange(preview, options, pairs)
-    scanner = _scanner(top, layout, delimiter, options, pairs)
+    scanner = _scanner(start, layout, delimiter, options, pairs)
     entries = (
         span.file.size * lines // size * max(len(scanner.values), 1) if span.file.codec is None else None
     )
@@ -55,18 +55,20 @@ def open_delimited(
     notes = [f"separated by {delimiter_name(delimiter)}", "with a header" if preview.names else "no header"]
     if scanner.notation.decimal == ",":
         notes.append("decimal commas")
-    if top.preamble > (preview.names is not None):
-        notes.append(f"entries from line {top.preamble + 1}")
+    if start.preamble > (preview.names is not None):
+        notes.append(f"entries from line {start.preamble + 1}")
     source = Source(name, parts, span.file.portable, entries_hint=entries)
     return Opened(source, f"{taken} ({', '.join(notes)})", Taken(preview, layout))
 
 
-def _below_numbers(top: Top) -> Top:
-    return Top(top.preview.under_header(), int(top.lines[0]), top.lines[1:])
+def _below_numbers(start: TableStart) -> TableStart:
+    return TableStart(start.preview.under_header(), int(start.lines[0]), start.lines[1:])
 
 
-def _scanner(top: Top, layout: Roles | Wide, delimiter: str, options: ReadOptions, pairs: bool) -> Scanner:
-    preview, least = top.preview, None
+def _scanner(
+    start: TableStart, layout: Roles | Wide, delimiter: str, options: ReadOptions, pairs: bool
+) -> Scanner:
+    preview, least = start.preview, None
     if isinstance(layout, Roles):
         ids = tuple(layout[:2])
         values = range(0) if layout.value is None else range(layout.value, layout.value + 1)
@@ -87,7 +89,7 @@ def _scanner(top: Top, layout: Roles | Wide, delimiter: str, options: ReadOption
         notation,
         options.skip_bad_lines,
         pairs,
-        top.preamble,
+        start.preamble,
         header,
         least,
     )

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ..names import familiar
+from ..files.streams import MAX_LINE_BYTES
 from ..notation import matches
 from ..options import WHITESPACE
-from ..preview import ENOUGH_LINES, NUMBER, PREVIEW_LINES
-from ..streams import MAX_LINE_BYTES
+from ..tables.names import familiar
+from ..tables.preview import ENOUGH_LINES, NUMBER, PREVIEW_LINES
 from .fields import Fields, split
 from .lines import Chunk, Span, with_line_feeds
 from .scan import SURE_COMMENT

@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..files.streams import MAX_LINE_BYTES
 from ..notation import trimmed
 from ..options import WHITESPACE
-from ..streams import MAX_LINE_BYTES
 from .lines import Chunk, with_line_feeds
 
 SEPARATOR = b"\x1f"  # stands in for a delimiter of several bytes

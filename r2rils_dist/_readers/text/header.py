@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..faults import option, shown, warn
-from ..names import familiar, folded, names_labels
 from ..notation import matches
 from ..options import ReadOptions
-from ..preview import Preview
+from ..tables.names import familiar, folded, names_labels
+from ..tables.preview import Preview
 
 
 def are_telling(names: list[str], options: ReadOptions) -> bool:

@@ -16,13 +16,13 @@ import pyarrow.json
 from ..._errors import InputError
 from ..entries import batch_of
 from ..faults import Faults, shown
-from ..names import Roles
+from ..files.siblings import Opened, Taken, roles_after
 from ..notation import Notation
 from ..options import ReadOptions
-from ..preview import PREVIEW_LINES, check_width
-from ..siblings import Opened, Taken, roles_after
 from ..source import Batch, Source
-from ..tables import preview_of
+from ..tables.names import Roles
+from ..tables.preview import PREVIEW_LINES, check_width
+from ..tables.typed import preview_of
 from .lines import Chunk, Span, with_line_feeds
 
 _START = re.compile(

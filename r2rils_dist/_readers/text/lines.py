@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..faults import log, option, reading
-from ..streams import MAX_LINE_BYTES, File
+from ..files.streams import MAX_LINE_BYTES, File
 from .encoding import NotWestern, as_utf8
 
 CHUNK_BYTES = 2 << 20

@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from ..._errors import InputError
 from ..._ids import plain_integers
-from ..arrays import checked_shape
 from ..entries import NO_VALUES, numbers_of
 from ..faults import Faults, shown
+from ..files.siblings import Opened
 from ..notation import Notation, matches
+from ..objects.arrays import checked_shape
 from ..options import WHITESPACE, ReadOptions
-from ..siblings import Opened
 from ..source import Batch, Source
 from .lines import Chunk, Span
 from .scan import Scanner

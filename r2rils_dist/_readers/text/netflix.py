@@ -11,9 +11,9 @@ import numpy as np
 from ..._errors import InputError
 from ..._ids import canonical
 from ..entries import batch_of
+from ..files.siblings import Opened
 from ..notation import Notation
 from ..options import ReadOptions
-from ..siblings import Opened
 from ..source import Batch, Source
 from .dialect import contents_of, usual
 from .fields import split

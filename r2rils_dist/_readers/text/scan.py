@@ -13,8 +13,8 @@ from ..._ids import holds_any, plain_integers, unescaped
 from ..faults import Faults, shown
 from ..notation import Notation, matches, trimmed
 from ..options import WHITESPACE
-from ..preview import NUMBER
-from .clean import read_clean
+from ..tables.preview import NUMBER
+from .fast_path import read_clean
 from .fields import SEPARATOR, Fields, split
 from .lines import Chunk, Span
 
@@ -22,7 +22,7 @@ SURE_COMMENT = r"^[#%]+(\s|$)"
 
 _DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", WHITESPACE: "spaces"}
 
-Piece = tuple[list[pa.Array], np.ndarray, Faults]  # columns, the line of each record, and the bad lines
+Scanned = tuple[list[pa.Array], np.ndarray, Faults]  # columns, the line of each record, and the bad lines
 
 
 def delimiter_name(delimiter: str) -> str:
@@ -44,7 +44,7 @@ class Scanner:
     header: tuple[str, ...] = ()  # the first names in the header, which files joined by cat repeat
     least: int | None = None  # fields that a record must have, if it may stop short of the width
 
-    def scan(self, span: Span, chunks: Iterable[Chunk] | None = None) -> Iterator[Piece]:
+    def scan(self, span: Span, chunks: Iterable[Chunk] | None = None) -> Iterator[Scanned]:
         held = Chunk(b"", 1, 0)
         for chunk in span.chunks() if chunks is None else chunks:
             if span.start == 0 and chunk.first <= self.preamble:
@@ -99,7 +99,7 @@ class Scanner:
             text = pc.replace_substring_regex(text, r"^(-?[1-9][0-9]*|0),0+$", r"\1")
         return unescaped(text)
 
-    def _careful_columns(self, fields: Fields, faults: Faults) -> Piece:
+    def _careful_columns(self, fields: Fields, faults: Faults) -> Scanned:
         filled = fields.filled()
         fits = (fields.counts >= (self.least or self.width)) & (filled <= self.width)
         # An empty line is no row, but a row of a wide table may be all gaps.

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import InputError
-from .._ids import holds_any
-from .faults import shown
+from ..._errors import InputError
+from ..._ids import holds_any
+from ..faults import shown
+from ..notation import Notation, matches
 from .names import ROLE_NAMES, Roles
-from .notation import Notation, matches
 
 MAX_COLUMNS = 1_000_000
 PREVIEW_LINES = 1000

@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError
-from .entries import is_plain_numbers
-from .faults import log
-from .names import COL, ROW, VALUE, familiar, names_labels
-from .options import ReadOptions
-from .preview import preview_lines
-from .roles import choose_roles
-from .source import Source
-from .tables import TablePlan, in_use, plan_table, preview_of, table_source
-from .wide import Wide, first_column_of
+from ..._errors import InputError
+from ..entries import is_plain_numbers
+from ..faults import log
+from ..options import ReadOptions
+from ..source import Source
+from ..tables.names import COL, ROW, VALUE, familiar, names_labels
+from ..tables.preview import preview_lines
+from ..tables.roles import choose_roles
+from ..tables.typed import TablePlan, in_use, plan_table, preview_of, table_source
+from ..tables.wide import Wide, first_column_of
 
 
 def open_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, pairs: bool) -> Source:

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from ..._errors import InputError
+from ..options import ReadOptions
+from ..source import Batch, Source
+from ..tables.names import Roles
+from ..tables.preview import PREVIEW_LINES
+from ..tables.typed import TablePlan, in_use, plan_table, preview_of
+from ..tables.wide import Wide
 from .arrays import Cells, check_real, open_sparse
 from .frames import columns_of, plan_frame
-from .names import Roles
-from .options import ReadOptions
-from .preview import PREVIEW_LINES
-from .source import Batch, Source
-from .tables import TablePlan, in_use, plan_table, preview_of
-from .wide import Wide
 
 
 def _lazy_source(name: str, pieces: Sequence[Any], readers: Sequence[Callable], **details: Any) -> Source:

@@ -9,8 +9,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._errors import InputError
-from .faults import option, warn
+from ..._errors import InputError
+from ..faults import option, warn
 from .names import COL, ROW, VALUE, Roles, names_a_time, names_an_index
 from .preview import ENOUGH_LINES, Preview
 

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import InputError
-from .._ids import BadId, canonical
-from .entries import NO_VALUES, TOTALS, checked_batch, numbers_of
-from .faults import Faults, option, shown, warn
+from ..._errors import InputError
+from ..._ids import BadId, canonical
+from ..entries import NO_VALUES, TOTALS, checked_batch, numbers_of
+from ..faults import Faults, option, shown, warn
+from ..notation import Notation
+from ..options import ReadOptions
+from ..source import Batch
 from .names import names_an_index, names_labels
-from .notation import Notation
-from .options import ReadOptions
 from .preview import ENOUGH_LINES, Preview
-from .source import Batch
 
 _FIRST_COLUMN = {
     "labels": "row ids from the first column",

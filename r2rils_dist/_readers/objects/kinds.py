@@ -10,31 +10,31 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._errors import InputError
-from . import lazy
+from ..._errors import InputError
+from ..options import ReadOptions
+from ..source import Source
+from ..tables.typed import column_order, open_columns, open_triplets
+from . import dask_collections
 from .arrays import open_dense, open_sparse
 from .frames import open_frame
-from .options import ReadOptions
-from .source import Source
-from .tables import open_columns, open_triplets
 
 
 def open_object(data: Any, options: ReadOptions, pairs: bool) -> Source:
     if options.layout == "netflix":
         raise InputError("The layout netflix is for text files. Leave it out for data in memory.")
     if isinstance(data, tuple):
-        opener = lazy.open_dask_triplets if any(map(_is_dask, data)) else open_triplets
+        opener = dask_collections.open_dask_triplets if any(map(_is_dask, data)) else open_triplets
         return opener(data, options, pairs)
     if isinstance(data, pd.DataFrame | pd.Series):
         return open_frame(data, options, pairs)
     if hasattr(data, "tocoo"):
         return open_sparse(data, "the sparse matrix", options, pairs)
     if _is_dask(data) and hasattr(data, "divisions"):
-        return lazy.open_dask_frame(data, options, pairs)
+        return dask_collections.open_dask_frame(data, options, pairs)
     if _is_dask(data) and hasattr(data, "blocks"):
         if is_table(data.shape, options, pairs):
-            return lazy.open_dask_table(data, as_triplets(options), pairs)
-        return lazy.open_dask_array(data, options, pairs)
+            return dask_collections.open_dask_table(data, as_triplets(options), pairs)
+        return dask_collections.open_dask_array(data, options, pairs)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pa.ChunkedArray):
         return _open_arrow(pa.table(data), options, pairs)
     if isinstance(data, Mapping):
@@ -78,8 +78,6 @@ def open_array(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) 
 
 
 def _open_arrow(table: pa.Table, options: ReadOptions, pairs: bool) -> Source:
-    from .parquet import column_order
-
     table = table.select(column_order(table.schema))
     return open_columns("the Arrow table", table.column_names, table.columns, options, pairs)
 

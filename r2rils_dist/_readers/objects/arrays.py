@@ -10,12 +10,12 @@ import numpy as np
 import psutil
 import pyarrow as pa
 
-from .._errors import InputError
-from .entries import BATCH_ENTRIES, NO_VALUES, Serials, numbers_of
-from .faults import Faults, option, warn
-from .notation import Notation
-from .options import ReadOptions
-from .source import Batch, Source
+from ..._errors import InputError
+from ..entries import BATCH_ENTRIES, NO_VALUES, Serials, numbers_of
+from ..faults import Faults, option, warn
+from ..notation import Notation
+from ..options import ReadOptions
+from ..source import Batch, Source
 
 MAX_SIDE = 2**31 - 1
 _BYTES_A_SIDE = 32  # the least that a store and a fit hold for each row and each column

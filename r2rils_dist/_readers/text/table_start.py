@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..faults import warn
-from ..names import names_a_time
 from ..notation import Notation, matches
 from ..options import WHITESPACE, ReadOptions
-from ..preview import NUMBER, Preview, check_width, preview_lines
+from ..tables.names import names_a_time
+from ..tables.preview import NUMBER, Preview, check_width, preview_lines
 from .dialect import contents_of, usual
 from .fields import Fields
 from .header import are_telling, is_header, is_like
@@ -23,7 +23,7 @@ _MAX_TITLE_LINES = 100
 _MAX_TELLING = 100  # names looked at in a line
 
 
-class Top(NamedTuple):
+class TableStart(NamedTuple):
     """The start of a table."""
 
     preview: Preview
@@ -31,7 +31,7 @@ class Top(NamedTuple):
     lines: np.ndarray  # of the records in the preview
 
 
-def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> Top | None:
+def find_start(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> TableStart | None:
     """None if the file holds nothing but blank lines and comments."""
     contents = contents_of(fields)
     if len(contents) == 0:
@@ -45,29 +45,29 @@ def find_top(name: str, fields: Fields, delimiter: str, options: ReadOptions) ->
     if header is None and options.header is not False and (options.header or finder.is_header(start)):
         header = start
     if header is not None:
-        return finder.top(header + 1, _unmarked(contents.record(header), contents.marked()[header]))
-    top = finder.top(finder.first_bad_line(start), None)
-    names = None if options.header is False else _names_above(fields, top, delimiter, options)
+        return finder.table_from(header + 1, _unmarked(contents.record(header), contents.marked()[header]))
+    table = finder.table_from(finder.first_bad_line(start), None)
+    names = None if options.header is False else _names_above(fields, table, delimiter, options)
     # Lines of bare delimiters just above are rows without entries, if the table is wide.
-    above = fields[fields.lines <= top.preamble]
+    above = fields[fields.lines <= table.preamble]
     written = above.lines[above.filled() > 0].max(initial=0)
     empty_rows = above.lines[(above.lines > written) & (above.counts == count) & (count > 1)]
-    preamble = int(empty_rows.min(initial=top.preamble + 1)) - 1
-    return Top(replace(top.preview, names=names), preamble, top.lines)
+    preamble = int(empty_rows.min(initial=table.preamble + 1)) - 1
+    return TableStart(replace(table.preview, names=names), preamble, table.lines)
 
 
 def _unmarked(names: list[str], marked: bool = True) -> list[str]:
     return [names[0].lstrip("#% \t") if marked else names[0], *names[1:]]
 
 
-def _names_above(fields: Fields, top: Top, delimiter: str, options: ReadOptions) -> list[str] | None:
+def _names_above(fields: Fields, table: TableStart, delimiter: str, options: ReadOptions) -> list[str] | None:
     """Names in a comment above the table, as ``numpy.savetxt`` writes them, or with another delimiter."""
-    comments = fields[fields.lines <= top.preamble]
+    comments = fields[fields.lines <= table.preamble]
     for i in reversed(range(max(0, len(comments) - _MAX_TITLE_LINES), len(comments))):
         names = _unmarked(comments.record(i, _MAX_TELLING))
         names = names[1:] if delimiter == WHITESPACE and not names[0] else names
         for cells in (names, re.split(r"[\s,;|]+", " ".join(names).strip())):
-            if len(cells) == top.preview.width and are_telling(cells, options):
+            if len(cells) == table.preview.width and are_telling(cells, options):
                 return cells
     return None
 
@@ -154,7 +154,7 @@ class _Finder:
         body = body[: preview_lines(width)]
         return Preview(self.name, names, width, body.table(width), Notation.of(self.options)), body.lines
 
-    def top(self, start: int, names: list[str] | None) -> Top:
+    def table_from(self, start: int, names: list[str] | None) -> TableStart:
         """The table whose records begin at line ``start`` of the contents."""
         contents = self.contents
         alike = contents.counts[start:] == self.count
@@ -172,7 +172,7 @@ class _Finder:
                 names = self._with_absent_name(names, contents[start:][alike])
             width = len(names)
         preview, lines = self._preview(start, width, names)
-        return Top(preview, preamble, lines)
+        return TableStart(preview, preamble, lines)
 
     def _with_absent_name(self, names: list[str], body: Fields) -> list[str]:
         """A header that is one name short. Unless that is explained, the lines below it are bad lines."""

@@ -16,8 +16,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from .._errors import InputError
-from .faults import reading
+from ..._errors import InputError
+from ..faults import reading
 
 MAX_LINE_BYTES = 16 << 20
 

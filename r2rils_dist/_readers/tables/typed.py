@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._errors import InputError
-from .._ids import BadId, as_arrow
-from .entries import BATCH_ENTRIES, Serials, batch_of, is_plain_numbers, is_text, values_as_arrow
-from .faults import Faults, log
+from ..._errors import InputError
+from ..._ids import BadId, as_arrow
+from ..entries import BATCH_ENTRIES, Serials, batch_of, is_plain_numbers, is_text, values_as_arrow
+from ..faults import Faults, log
+from ..notation import Notation, trimmed
+from ..options import ReadOptions
+from ..source import Batch, Source
 from .names import Roles
-from .notation import Notation, trimmed
-from .options import ReadOptions
 from .preview import Preview, check_width, preview_lines
 from .roles import choose_roles
-from .source import Batch, Source
 from .wide import Wide, arrange
 
 
@@ -164,3 +164,12 @@ def _of_equal_length(name: str, columns: Sequence[Any]) -> list[Any]:
     if len(lengths := {len(column) for column in columns}) > 1:
         raise InputError(f"{name} has columns of the lengths {sorted(lengths)}. Make them equally long.")
     return [column if hasattr(column, "__getitem__") else list(column) for column in columns]
+
+
+def column_order(schema: pa.Schema) -> list[int]:
+    """The columns with a pandas index first, as in CSV: pandas itself stores the index last."""
+    try:
+        index = [name for name in schema.pandas_metadata["index_columns"] if name in schema.names]
+    except (TypeError, KeyError, ValueError):  # not from pandas
+        index = []
+    return sorted(range(len(schema)), key=lambda k: schema.names[k] not in index)

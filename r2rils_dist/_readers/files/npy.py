@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from .._errors import InputError
-from .arrays import Cells, check_indices, check_real, expanded, open_sparse, warn_of_triplets
-from .entries import BATCH_ENTRIES
-from .faults import reading
-from .files import Archive
-from .objects import as_triplets, is_table
-from .options import ReadOptions
-from .preview import PREVIEW_LINES
-from .source import Batch, Source
+from ..._errors import InputError
+from ..entries import BATCH_ENTRIES
+from ..faults import reading
+from ..objects.arrays import Cells, check_indices, check_real, expanded, open_sparse, warn_of_triplets
+from ..objects.kinds import as_triplets, is_table
+from ..options import ReadOptions
+from ..source import Batch, Source
+from ..tables.preview import PREVIEW_LINES
+from ..tables.typed import TablePlan, in_use, plan_table, preview_of
+from .listing import Archive
 from .streams import File
-from .tables import TablePlan, in_use, plan_table, preview_of
 
 TABLE_RECORDS = 1 << 16
 _MAX_TABLE_COLUMNS = 256

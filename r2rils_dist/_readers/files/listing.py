@@ -17,9 +17,9 @@ from urllib.parse import unquote
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from .._errors import InputError
-from .._runtime.urls import redact
-from .faults import reading
+from ..._errors import InputError
+from ..._runtime.urls import redact
+from ..faults import reading
 from .streams import File, spooled
 
 _NOT_DATA = re.compile(r"(?i)(readme|licen[cs]e|terms|notice|citation)(\..*)?|.*\.(md|crc)|thumbs\.db")

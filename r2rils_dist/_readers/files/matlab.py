@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from .faults import reading
-from .options import ReadOptions
+from ..faults import reading
+from ..options import ReadOptions
 from .siblings import Opened
 from .streams import File
 from .variables import open_variables

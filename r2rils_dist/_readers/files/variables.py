@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .arrays import check_indices, check_real, checked_shape, open_dense, open_sparse
-from .faults import option, reading, shown
-from .files import Archive
-from .names import folded
+from ..._errors import InputError
+from ..faults import option, reading, shown
+from ..objects.arrays import check_indices, check_real, checked_shape, open_dense, open_sparse
+from ..objects.kinds import open_array
+from ..options import ReadOptions
+from ..source import Source
+from ..tables.names import folded
+from ..tables.typed import open_columns
+from .listing import Archive
 from .npy import StoredArray, open_npy
-from .objects import open_array
-from .options import ReadOptions
 from .siblings import Opened
-from .source import Source
-from .tables import open_columns
 
 _MASK_NAMES = ("w", "mask", "omega", "observed", "obs", "known", "weights")
 

@@ -1,19 +1,19 @@
 """Which columns hold the row id, the column id and the value, or whether the table is wide.
 
 Familiar names decide. Without them the columns are taken in order, but only if nothing in the preview
-suggests another reading (see ``doubts``).
+suggests another reading (see ``role_checks``).
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._errors import InputError
-from .doubts import check_roles, unclear
-from .faults import option, shown, warn
+from ..._errors import InputError
+from ..faults import option, shown, warn
+from ..options import ReadOptions
 from .names import ROLE_NAMES, VALUE, Roles, familiar, folded, names_a_time, names_an_index, names_labels
-from .options import ReadOptions
 from .preview import Preview
+from .role_checks import check_roles, unclear
 
 
 def choose_roles(preview: Preview, options: ReadOptions, pairs: bool) -> Roles | None:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._errors import InputError
-from .faults import log
-from .names import Roles, familiar, folded
-from .options import ReadOptions
-from .preview import Preview
-from .roles import choose_roles
-from .source import Source
-from .wide import Wide
+from ..._errors import InputError
+from ..faults import log
+from ..options import ReadOptions
+from ..source import Source
+from ..tables.names import Roles, familiar, folded
+from ..tables.preview import Preview
+from ..tables.roles import choose_roles
+from ..tables.wide import Wide
 
 _PICK = "Name only the files that hold entries, as in folder/ratings*.csv or zip://ratings.csv::data.zip."
 

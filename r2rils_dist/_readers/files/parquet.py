@@ -9,28 +9,19 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .._errors import InputError
-from .entries import BATCH_ENTRIES
-from .faults import reading, shown
-from .names import Roles
-from .options import ReadOptions
-from .preview import check_width, preview_lines
+from ..._errors import InputError
+from ..entries import BATCH_ENTRIES
+from ..faults import reading, shown
+from ..options import ReadOptions
+from ..source import Batch, Source
+from ..tables.names import Roles
+from ..tables.preview import check_width, preview_lines
+from ..tables.typed import TablePlan, column_order, in_use, preview_of
+from ..tables.wide import Wide, arrange
 from .siblings import Opened, Taken, roles_after
-from .source import Batch, Source
 from .streams import File
-from .tables import TablePlan, in_use, preview_of
-from .wide import Wide, arrange
 
 PART_RECORDS = 1 << 21  # small row groups are read together, up to about this many records
-
-
-def column_order(schema: pa.Schema) -> list[int]:
-    """The columns with a pandas index first, as in CSV: pandas itself stores the index last."""
-    try:
-        index = [name for name in schema.pandas_metadata["index_columns"] if name in schema.names]
-    except (TypeError, KeyError, ValueError):  # not from pandas
-        index = []
-    return sorted(range(len(schema)), key=lambda k: schema.names[k] not in index)
 
 
 def _open(stream: Any) -> pq.ParquetFile:

@@ -1,0 +1,1 @@
+"""Data that is a Python object already: arrays, sparse matrices, frames and Dask collections."""
