@@ -1,12 +1,21 @@
-"""The Zarr formats, and the store of observed entries.
+"""The store of observed entries.
 
-folders     place, arrays, folder, claims, writer: what stores, models and checkpoints share
-reading     matrix, stored, store, sources, describe, visible
-writing     pipeline (ingest) and split give recipes for blocks, which assemble turns into a store
+reading     matrix, contents, store, sources, batches, describe, visible
+writing     ingestion, split and synth give recipes for blocks, which assemble turns into a store
 """
 
-from .sources import as_store, entries_of
-from .store import DUPLICATES, Store, ingest, open_store
+from .duplicates import DEFAULT_DUPLICATES, DUPLICATES
+from .sources import as_store, entries_of, ingest
+from .store import Store, open_store
 from .visible import check_visible
 
-__all__ = ["DUPLICATES", "Store", "as_store", "check_visible", "entries_of", "ingest", "open_store"]
+__all__ = [
+    "DEFAULT_DUPLICATES",
+    "DUPLICATES",
+    "Store",
+    "as_store",
+    "check_visible",
+    "entries_of",
+    "ingest",
+    "open_store",
+]

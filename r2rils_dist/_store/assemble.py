@@ -20,12 +20,10 @@ from .._folders.arrays import Record, as_bytes, checksum, write_array
 from .._folders.place import Place
 from .._folders.writer import FolderWriter
 from .blocks import Loader, Outline, Recipe
-from .contents import Contents, LeftOut, array_name, attributes, contents_of
+from .contents import Contents, LeftOut, array_name, attributes, contents_of, format_version
 from .matrix import Block, Matrix
 from .resources import Resources
 from .summary import BlockSummary, Totals, summarise
-
-BYTES_AN_ENTRY = 40  # in a task, at its peak: two arrays of entries, or one and the block
 
 
 class _Made(NamedTuple):
@@ -46,6 +44,7 @@ class Draft:
     def publish(self) -> Contents:
         if self.writer is None:
             return Contents(self.matrix, self.left_out, None)
+        self.writer.version = format_version(self.matrix)
         folder = self.writer.publish(attributes(self.matrix, self.left_out))
         return contents_of(folder, (self.matrix.row_ids, self.matrix.col_ids))
 
@@ -62,7 +61,7 @@ def assemble(
     n_cols = len(outline.col_ids)
     block_entries = np.add.reduceat(outline.row_counts, starts[:-1])
     make = partial(_make, n_cols, None if writer is None else (writer.place, writer.durable))
-    task_bytes = block_entries.max() * BYTES_AN_ENTRY + np.diff(starts).max() * 40 + n_cols * 8
+    task_bytes = block_entries.max() * outline.bytes_an_entry + np.diff(starts).max() * 40 + n_cols * 8
     totals, digest = Totals(n_cols), _digest(outline, starts)
     loaders: list[Loader] = []
     for made in resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared):
@@ -81,11 +80,13 @@ def assemble(
         col_counts=totals.col_counts,
         row_starts=starts,
         block_entries=block_entries,
-        values=totals.values(block_entries),
+        values=totals.values(),
         groups=totals.groups(),
         fingerprint=digest.hexdigest(),
         loaders=loaders,
         location=None,
+        mean_weight=None if outline.weight_unit is None else totals.weight() / int(block_entries.sum()),
+        weight_unit=outline.weight_unit or 1.0,
     )
     if writer is not None:
         writer.write_ids("row_ids", matrix.row_ids)
@@ -98,11 +99,11 @@ def assemble(
 def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any) -> _Made:
     k, recipe = item
     block = recipe(*shared)
-    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(array)) for array in block[:3])
+    named = {array_name(part, k): array for part, array in block._asdict().items() if array is not None}
+    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(a)) for a in named.values())
     if target is None:
         return _Made(summary, digest, block, {})
     place, durable = target
-    named = {array_name(part, k): array for part, array in block._asdict().items() if array is not None}
     records = {name: write_array(place / name, array, durable=durable) for name, array in named.items()}
     return _Made(summary, digest, None, records)
 

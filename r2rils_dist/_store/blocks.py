@@ -24,6 +24,7 @@ ONE_BLOCK_BELOW = 200_000
 FEWEST_BLOCKS = 4
 BLOCK_ENTRIES = 2**22
 MOST_BLOCKS = 2**17
+BYTES_AN_ENTRY, BYTES_A_WEIGHTED_ENTRY = 40, 56
 ROW_COST = 4  # in entries: a row costs a pass some time of its own
 
 
@@ -39,6 +40,12 @@ class Outline:
     missing: int = 0
     bad_lines: int = 0
     repeats: int = 0  # entries that were merged into another
+    weight_unit: float | None = None  # see ``Matrix``; None if the entries have no weights
+
+    @property
+    def bytes_an_entry(self) -> int:
+        """In a task that makes a block, at its peak: two arrays of entries, or one and the block."""
+        return BYTES_AN_ENTRY if self.weight_unit is None else BYTES_A_WEIGHTED_ENTRY
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -106,13 +113,18 @@ def recut(recipes: Sequence[Recipe], old: np.ndarray, new: np.ndarray, dtype: np
 
 
 def _joined(spans: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared: Any) -> Block:
-    counts, indices, values = [], [], []
+    counts, indices, values, weights = [], [], [], []
     for recipe, start, stop in spans:
         block = recipe(*shared)
         indptr = block.indptr[start : stop + 1]
         counts.append(np.diff(indptr))
         indices.append(block.indices[indptr[0] : indptr[-1]])
         values.append(block.values[indptr[0] : indptr[-1]])
+        if block.weights is not None:
+            weights.append(block.weights[indptr[0] : indptr[-1]])
     return Block(
-        offsets(np.concatenate(counts)), np.concatenate(indices), np.concatenate(values, dtype=dtype)
+        offsets(np.concatenate(counts)),
+        np.concatenate(indices),
+        np.concatenate(values, dtype=dtype),
+        np.concatenate(weights) if weights else None,
     )

@@ -35,7 +35,13 @@ def array_name(part: str, block: int) -> str:
     return f"{part}-{block:05}"
 
 
+def format_version(matrix: Matrix) -> int:
+    """A release that knows no weights must refuse a store that has them, and can read any other."""
+    return 1 if matrix.mean_weight is None else 2
+
+
 def attributes(matrix: Matrix, left_out: LeftOut) -> dict[str, Any]:
+    weights = {"weights": {"mean": matrix.mean_weight, "unit": matrix.weight_unit}}
     return {
         "transposed": matrix.transposed,
         "entries": matrix.n_entries,
@@ -43,7 +49,7 @@ def attributes(matrix: Matrix, left_out: LeftOut) -> dict[str, Any]:
         "groups": matrix.groups,
         "fingerprint": matrix.fingerprint,
         "left_out": left_out._asdict(),
-    }
+    } | ({} if matrix.mean_weight is None else weights)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class BlockLoader:
     indices: ArrayReader
     values: ArrayReader
     n_cols: int
+    weights: ArrayReader | None = None
 
     def __call__(self) -> Block:
         indptr, indices, values = self.indptr(), self.indices(), self.values()
@@ -61,7 +68,7 @@ class BlockLoader:
             raise self._damaged(self.indptr, "does not match its block")
         if indices.max() >= self.n_cols:
             raise self._damaged(self.indices, "names a column that the store does not have")
-        return Block(indptr, indices, values)
+        return Block(indptr, indices, values, None if self.weights is None else self.weights())
 
     @staticmethod
     def _damaged(array: ArrayReader, problem: str) -> Exception:
@@ -81,13 +88,16 @@ def contents_of(folder: Folder, ids: tuple[Ids, Ids] | None = None) -> Contents:
         block_entries = np.add.reduceat(row_counts, starts[:-1])
         if not block_entries.sum() == col_counts.sum() == attrs["entries"] or block_entries.min() < 1:
             raise ValueError("the counts disagree")
-        loaders = []
+        loaders, weighted = [], "weights" in attrs
         for k, (start, stop) in enumerate(pairwise(starts.tolist())):
             indptr, indices, values = (folder.reader(array_name(part, k)) for part in Block._fields[:3])
             _expect(indptr, stop - start + 1, "int64")
             _expect(indices, block_entries[k], index_type(len(col_ids)).name)
             _expect(values, block_entries[k], "float32", "float64")
-            loaders.append(BlockLoader(indptr, indices, values, len(col_ids)))
+            weights = folder.reader(array_name("weights", k)) if weighted else None
+            if weights is not None:
+                _expect(weights, block_entries[k], "float32")
+            loaders.append(BlockLoader(indptr, indices, values, len(col_ids), weights))
         matrix = Matrix(
             transposed=bool(attrs["transposed"]),
             row_ids=row_ids,
@@ -101,6 +111,8 @@ def contents_of(folder: Folder, ids: tuple[Ids, Ids] | None = None) -> Contents:
             fingerprint=str(attrs["fingerprint"]),
             loaders=loaders,
             location=folder.location,
+            mean_weight=float(attrs["weights"]["mean"]) if weighted else None,
+            weight_unit=float(attrs["weights"]["unit"]) if weighted else 1.0,
         )
         return Contents(matrix, LeftOut(*(int(attrs["left_out"][name]) for name in LeftOut._fields)), folder)
 

@@ -35,6 +35,8 @@ def describe(contents: Contents, rank: int | None) -> dict[str, Any]:
         **left_out._asdict(),
         "bytes": None if folder is None else folder.size(),
     }
+    if matrix.mean_weight is not None:
+        facts["mean_weight"] = matrix.mean_weight * matrix.weight_unit
     if rank is not None:
         rank = whole_number("rank", rank, 1)
         if rank > min(m, n):

@@ -1,6 +1,7 @@
 """The compiled loops of ingest. Nothing here checks bounds: the callers count before they scatter.
 
-An entry is a record (row, col, value), so that a scatter writes one stream for each bucket.
+An entry is a record (row, col, value, and a weight if there are any), so that a scatter writes one stream
+for each bucket.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from numpy.typing import DTypeLike
 from .._kernels.jit import kernel
 
 
-def entry_type(values: DTypeLike) -> np.dtype:
-    return np.dtype([("row", np.uint32), ("col", np.uint32), ("value", values)], align=True)
+def entry_type(values: DTypeLike, weighted: bool = False) -> np.dtype:
+    fields: list[tuple[str, DTypeLike]] = [("row", np.uint32), ("col", np.uint32), ("value", values)]
+    return np.dtype([*fields, ("weight", np.float32)] if weighted else fields, align=True)
 
 
 @kernel
@@ -28,6 +30,7 @@ def partition(
     rows: np.ndarray,
     cols: np.ndarray,
     values: np.ndarray,
+    weights: np.ndarray | None,
     row_table: np.ndarray,
     col_table: np.ndarray,
     cursors: np.ndarray,
@@ -45,6 +48,8 @@ def partition(
         entry.row = row_table[rows[k], 0]
         entry.col = col_table[cols[k], 0]
         entry.value = values[k]
+        if weights is not None:
+            entry.weight = weights[k]
 
 
 @kernel
@@ -77,7 +82,12 @@ def scatter_by_digit(
 
 @kernel
 def scatter_by_row(
-    entries: np.ndarray, first_row: int, cursors: np.ndarray, indices: np.ndarray, values: np.ndarray
+    entries: np.ndarray,
+    first_row: int,
+    cursors: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray | None,
 ) -> None:
     for entry in entries:
         row = np.uint64(entry.row - first_row)
@@ -85,6 +95,8 @@ def scatter_by_row(
         cursors[row] = slot + 1
         indices[np.uint64(slot)] = entry.col
         values[np.uint64(slot)] = entry.value
+        if weights is not None:
+            weights[np.uint64(slot)] = entry.weight
 
 
 @kernel

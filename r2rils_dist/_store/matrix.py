@@ -22,6 +22,8 @@ class Block(NamedTuple):
 
 
 class ValueSummary(NamedTuple):
+    """Where entries have weights, so have the mean and the standard deviation."""
+
     mean: float
     std: float
     low: float
@@ -45,6 +47,7 @@ class Matrix:
     loaders: Sequence[Callable[[], Block]]  # picklable; each reads and verifies one block
     location: str | None  # for messages, without credentials; None if the loaders hold the blocks
     mean_weight: float | None = None  # of the stored weights; None if there are none
+    weight_unit: float = 1.0  # the user's weight that a stored weight of 1 stands for
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,51 +1,90 @@
-"""Whatever a user passes as data, as a store or as batches."""
+"""Whatever a user passes as data, as a store or as batches. Numba is loaded only by what writes blocks."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from itertools import pairwise
 from typing import Any
-
-import numpy as np
-import pyarrow as pa
 
 from .._errors import DamagedError, InputError
 from .._folders.folder import generations_in, read_mark
 from .._folders.place import Place
-from .._ids import Ids
-from .._readers import Batch, ReadOptions, Source, open_source
-from .._readers.objects.arrays import expanded
-from .blocks import Loader
-from .matrix import Matrix
+from .._folders.writer import FolderWriter
+from .._readers import ReadOptions, Source, open_source
+from .._readers import read_options as checked_options
+from .batches import source_of
+from .blocks import whole_number
+from .duplicates import DEFAULT_DUPLICATES, rule_for
 from .resources import Resources
-from .store import Store, check_duplicates, open_store
+from .store import Store, open_store
 
-BATCH_ENTRIES = 2**18
-PORTABLE_ID_BYTES = 2**20  # each part carries the column ids
+
+def ingest(
+    source: Any,
+    path: Any,
+    block_entries: int | None = None,
+    duplicates: str = DEFAULT_DUPLICATES,
+    *,
+    overwrite: bool = False,
+    client: Any = None,
+    memory: int | str | None = None,
+    **read_options: Any,
+) -> Store:
+    """Read ``source``, of any size and in any order, into a store at ``path``.
+
+    Parameters
+    ----------
+    source
+        Files, a frame, a matrix or three arrays: see docs/input.md, which also has the ``read_options``.
+    path
+        A local path or an fsspec URL. If ingest fails, whatever was there stays as it was.
+    block_entries
+        About the most entries in a block. The default is at most about 4 million.
+    duplicates
+        What a repeated pair does: "error", or keep the "first" value, the "last", their "mean" or their
+        "sum". Here "auto" is "error".
+    overwrite
+        Replace a store at ``path``. Nothing else is ever replaced.
+    client
+        A Dask client, or False for this machine's threads. The default is the current client, if any.
+    memory
+        The limit of each worker, or of this process, in bytes or as text such as "2GiB".
+    """
+    from .ingestion.pipeline import ingest_into
+
+    options = checked_options(read_options)
+    duplicates = rule_for(duplicates, options.implicit)
+    if block_entries is not None:
+        block_entries = whole_number("block_entries", block_entries, 1)
+    resources = Resources.of(client, memory)
+    writer = FolderWriter(path, "store", overwrite=overwrite, storage_options=options.storage_options)
+    opened = entries_of(source, options)
+    with writer:
+        return Store(ingest_into(writer, opened, resources, block_entries, duplicates))
 
 
 def as_store(
     data: Any,
     *,
-    duplicates: str = "error",
+    duplicates: str = DEFAULT_DUPLICATES,
     client: Any = None,
     memory: int | str | None = None,
     scratch: Any = None,
     options: ReadOptions | None = None,
 ) -> Store:
-    """The store that ``data`` is or names; or else one for now, in memory or in a folder in ``scratch``."""
+    """The store that ``data`` is or names; or else a temporary one, in memory or in a folder in ``scratch``.
+
+    As implicit feedback, a store that holds zeros gives a temporary one without them.
+    """
     options = options or ReadOptions()
-    check_duplicates(duplicates)
+    duplicates = rule_for(duplicates, options.implicit)
     store = _existing_store(data, options)
-    if store is not None:
+    if store is not None and not (options.implicit and store._matrix.values.low == 0):
         return store
     from .ingestion.pipeline import ingest_for_now
 
     resources = Resources.of(client, memory)
-    source = open_source(data, options)
+    source = entries_of(store, options) if store else open_source(data, options)
     return Store(ingest_for_now(source, resources, duplicates, scratch, options.storage_options))
 
 
@@ -53,17 +92,31 @@ def entries_of(data: Any, options: ReadOptions | None = None, pairs: bool = Fals
     """``open_source``, which here also takes a store or its path."""
     options = options or ReadOptions()
     store = _existing_store(data, options)
-    return open_source(data, options, pairs=pairs) if store is None else _source_of(store, pairs)
+    if store is None:
+        return open_source(data, options, pairs=pairs)
+    return source_of(store._matrix, pairs=pairs, without_zeros=options.implicit and not pairs)
 
 
 def _existing_store(data: Any, options: ReadOptions) -> Store | None:
     if isinstance(data, list | tuple) and len(data) == 1:
         data = data[0]
-    if isinstance(data, Store):
-        return data
     if isinstance(data, str | os.PathLike) and _is_ours(data, options):
-        return open_store(data, storage_options=options.storage_options)
-    return None
+        data = open_store(data, storage_options=options.storage_options)
+    if not isinstance(data, Store):
+        return None
+    name, least = data.path or "in memory", data._matrix.values.low
+    if options.weights is not None:
+        raise InputError(
+            f"The store {name} is written already, with its weights or without, so weights= (--weights) "
+            "cannot apply. Leave it out here, and give it when you ingest the original data."
+        )
+    if options.implicit and least < 0:
+        raise InputError(
+            f"The store {name} has negative values, down to {least:g}, and implicit feedback takes counts or "
+            "strengths. Ingest only the positive entries, or fit the values with feedback='explicit' "
+            "(--feedback explicit)."
+        )
+    return data
 
 
 def _is_ours(path: Any, options: ReadOptions) -> bool:
@@ -77,49 +130,3 @@ def _is_ours(path: Any, options: ReadOptions) -> bool:
         except DamagedError:
             return True
     return False
-
-
-def _source_of(store: Store, pairs: bool) -> Source:
-    matrix = store._matrix
-    parts = []
-    for load, (start, stop) in zip(matrix.loaders, pairwise(matrix.row_starts.tolist()), strict=True):
-        ids = matrix.row_ids
-        rows = (
-            Ids(ids.take(np.arange(start, stop)))
-            if ids.first is None
-            else Ids.range(stop - start, ids.first + start)
-        )
-        parts.append(_Part(partial(_batches, load, rows, matrix.col_ids, matrix.transposed, pairs), matrix))
-    declared = matrix.row_ids.first is not None and matrix.row_ids.first == matrix.col_ids.first
-    few_ids = matrix.col_ids.first is not None or matrix.col_ids.array.nbytes <= PORTABLE_ID_BYTES
-    return Source(
-        name=f"the store {store.path or 'in memory'}",
-        parts=parts,
-        portable=matrix.location is not None and few_ids,
-        shape=store.shape if declared else None,
-        first_id=matrix.row_ids.first or 0 if declared else 0,
-        entries_hint=matrix.n_entries,
-    )
-
-
-class _Part:
-    """In this process a part keeps its matrix alive, and with it a temporary folder."""
-
-    def __init__(self, read: partial[Iterator[Batch]], matrix: Matrix | None = None) -> None:
-        self._read, self._matrix = read, matrix
-
-    def __call__(self) -> Iterator[Batch]:
-        yield from self._read()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Part, (self._read,)
-
-
-def _batches(load: Loader, row_ids: Ids, col_ids: Ids, transposed: bool, pairs: bool) -> Iterator[Batch]:
-    indptr, indices, values = load()[:3]
-    for start in range(0, len(indices), BATCH_ENTRIES):
-        stop = min(start + BATCH_ENTRIES, len(indices))
-        rows: pa.Array = row_ids.take(expanded(indptr, start, stop))
-        cols: pa.Array = col_ids.take(indices[start:stop])
-        rows, cols = (cols, rows) if transposed else (rows, cols)
-        yield Batch(rows, cols, np.empty(0) if pairs else values[start:stop])

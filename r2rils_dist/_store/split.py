@@ -17,8 +17,8 @@ from .._errors import InputError
 from .._folders.folder import Options
 from .._folders.writer import FolderWriter
 from . import kernels
-from .assemble import BYTES_AN_ENTRY, Draft, assemble
-from .blocks import Loader, Outline, offsets, recut, row_starts, whole_number
+from .assemble import Draft, assemble
+from .blocks import BYTES_AN_ENTRY, Loader, Outline, offsets, recut, row_starts, whole_number
 from .contents import Contents
 from .matrix import Block, Matrix
 from .resources import Resources
@@ -69,7 +69,10 @@ def split(
                 "every row and column keeps one for training. Raise the share."
             )
 
-        outline = Outline(matrix.transposed, matrix.row_ids, matrix.col_ids, test_counts, dtypes[0])
+        unit = None if matrix.mean_weight is None else matrix.weight_unit
+        outline = Outline(
+            matrix.transposed, matrix.row_ids, matrix.col_ids, test_counts, dtypes[0], weight_unit=unit
+        )
         rest = replace(outline, row_counts=matrix.row_counts - test_counts)
         drafts = (
             _side(matrix, rest, False, lottery, train, resources),
@@ -114,7 +117,7 @@ def _test_counts(item: tuple[Loader, int], lottery: Lottery) -> tuple[np.ndarray
 
 
 def _chosen(item: tuple[Loader, int], is_test: bool, lottery: Lottery) -> Block:
-    (indptr, indices, values, _), marks, counts = _marked(item, lottery)
+    (indptr, indices, values, weights), marks, counts = _marked(item, lottery)
     if not is_test:
         marks, counts = ~marks, np.diff(indptr) - counts
-    return Block(offsets(counts), indices[marks], values[marks])
+    return Block(offsets(counts), indices[marks], values[marks], None if weights is None else weights[marks])

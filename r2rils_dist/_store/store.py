@@ -1,19 +1,14 @@
-"""``Store``, and the two calls that give one. Numba is loaded only by what writes blocks."""
+"""``Store``, and opening one. Numba is loaded only by what writes blocks."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from .._errors import InputError
 from .._folders.folder import Options, open_folder
-from .._folders.writer import FolderWriter
-from .._readers import read_options as checked_options
-from .blocks import whole_number
+from .._runtime.views import views
 from .contents import Contents, contents_of
 from .describe import describe
 from .resources import Resources
-
-DUPLICATES = ("error", "first", "last", "mean")
 
 
 class Store:
@@ -76,67 +71,14 @@ class Store:
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the sampling pattern, and return the matplotlib figure."""
-        from .._display import plot_sampling
-
-        return plot_sampling(self._matrix, ax)
+        return views().plot_sampling(self._matrix, ax)
 
     def _repr_html_(self) -> str:
-        from .._display import store_html
-
-        return store_html(self._matrix)
+        return views().store_html(self._matrix)
 
     def __repr__(self) -> str:
         m, n = self.shape
         return f"<Store {m:,} x {n:,}, {self.n_entries:,} entries, {self.path or 'in memory'}>"
-
-
-def ingest(
-    source: Any,
-    path: Any,
-    block_entries: int | None = None,
-    duplicates: str = "error",
-    *,
-    overwrite: bool = False,
-    client: Any = None,
-    memory: int | str | None = None,
-    **read_options: Any,
-) -> Store:
-    """Read ``source``, of any size and in any order, into a store at ``path``.
-
-    Parameters
-    ----------
-    source
-        Files, a frame, a matrix or three arrays: see docs/input.md, which also has the ``read_options``.
-    path
-        A local path or an fsspec URL. If ingest fails, whatever was there stays as it was.
-    block_entries
-        About the most entries in a block. The default is at most about 4 million.
-    duplicates
-        What a repeated pair does: "error", or keep the "first", the "last" or the "mean" value.
-    overwrite
-        Replace a store at ``path``. Nothing else is ever replaced.
-    client
-        A Dask client, or False for this machine's threads. The default is the current client, if any.
-    memory
-        The limit of each worker, or of this process, in bytes or as text such as "2GiB".
-    """
-    from .ingestion.pipeline import ingest_into
-    from .sources import entries_of
-
-    options = checked_options(read_options)
-    check_duplicates(duplicates)
-    if block_entries is not None:
-        block_entries = whole_number("block_entries", block_entries, 1)
-    resources = Resources.of(client, memory)
-    writer = FolderWriter(path, "store", overwrite=overwrite, storage_options=options.storage_options)
-    opened = entries_of(source, options)
-    with writer:
-        return Store(ingest_into(writer, opened, resources, block_entries, duplicates))
-
-
-def check_duplicates(duplicates: Any) -> None:
-    if not isinstance(duplicates, str) or duplicates not in DUPLICATES:
-        raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}.")
 
 
 def open_store(path: Any, *, storage_options: Options = None) -> Store:

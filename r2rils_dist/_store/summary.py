@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from .matrix import Block, ValueSummary
 
 class BlockSummary(NamedTuple):
     values: ValueSummary
+    weight: float  # of all its entries; without weights, their number
     col_counts: np.ndarray
     parent: np.ndarray  # a forest over the columns, with one tree for each group
 
@@ -29,9 +29,23 @@ def summarise(block: Block, n_cols: int) -> BlockSummary:
     centre = float(np.median(block.values[:: size // 16 + 1].astype(np.float64) * scale))
     col_counts, parent = np.zeros(n_cols, np.uint32), np.arange(n_cols, dtype=np.uint32)
     total, squares = kernels.summarise(*block[:3], scale, centre, col_counts, parent)
-    variance = max(squares / size - (total / size) ** 2, 0.0)
-    values = ValueSummary((centre + total / size) / scale, math.sqrt(variance) / scale, low, high)
-    return BlockSummary(values, col_counts, parent)
+    weight, shift, variance = float(size), total / size, max(squares / size - (total / size) ** 2, 0.0)
+    if block.weights is not None:
+        weight, shift, variance = _weighted_moments(block.values, block.weights, scale, centre)
+    values = ValueSummary((centre + shift) / scale, math.sqrt(variance) / scale, low, high)
+    return BlockSummary(values, weight, col_counts, parent)
+
+
+def _weighted_moments(
+    values: np.ndarray, weights: np.ndarray, scale: float, centre: float
+) -> tuple[float, float, float]:
+    """The sum of the weights, and the weighted mean and variance of ``values * scale - centre``."""
+    weight = float(weights.sum(dtype=np.float64))
+    deviations = values.astype(np.float64) * scale - centre
+    shift = float((deviations * weights).sum()) / weight
+    deviations -= shift
+    deviations *= deviations
+    return weight, shift, float((deviations * weights).sum()) / weight
 
 
 class Totals:
@@ -39,22 +53,27 @@ class Totals:
         self.col_counts = np.zeros(n_cols, np.int64)
         self._parent = np.arange(n_cols, dtype=np.uint32)
         self._values: list[ValueSummary] = []
+        self._weights: list[float] = []
 
     def add(self, block: BlockSummary) -> None:
         self.col_counts += block.col_counts
         kernels.join_groups(self._parent, np.require(block.parent, requirements="W"))
         self._values.append(block.values)
+        self._weights.append(block.weight)
+
+    def weight(self) -> float:
+        return math.fsum(self._weights)
 
     def groups(self) -> int:
         is_root = self._parent == np.arange(len(self._parent))
         return int(np.count_nonzero(is_root & (self.col_counts > 0)))
 
-    def values(self, block_entries: Sequence[int] | np.ndarray) -> ValueSummary:
+    def values(self) -> ValueSummary:
         means, stds, lows, highs = np.array(self._values).T
         low, high = float(lows.min()), float(highs.max())
         if low == high:
             return ValueSummary(low, 0.0, low, high)
         scale = _scale(low, high)
-        mean = np.average(means * scale, weights=block_entries)
-        variance = np.average((stds * scale) ** 2 + (means * scale - mean) ** 2, weights=block_entries)
+        mean = np.average(means * scale, weights=self._weights)
+        variance = np.average((stds * scale) ** 2 + (means * scale - mean) ** 2, weights=self._weights)
         return ValueSummary(float(mean) / scale, math.sqrt(variance) / scale, low, high)

@@ -23,15 +23,15 @@ from .._errors import InputError
 from .._folders.writer import FolderWriter
 from .._ids import Ids
 from .._kernels.jit import kernel
-from . import Store
-from .assemble import BYTES_AN_ENTRY, assemble
-from .blocks import BLOCK_ENTRIES, Outline, row_starts, whole_number
+from .assemble import assemble
+from .blocks import BLOCK_ENTRIES, BYTES_AN_ENTRY, Outline, row_starts, whole_number
 from .ingestion.pipeline import check_shape
 from .ingestion.sorting import sorted_block
 from .kernels import draw, entry_type
 from .matrix import Block
 from .resources import Resources
 from .split import key_of
+from .store import Store
 from .visible import able_to_write
 
 KINDS = ("ratings", "exact")

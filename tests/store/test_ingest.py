@@ -100,7 +100,7 @@ def test_ids_that_turn_to_text_and_values_that_widen_late(tmp_path, short_runs):
 
 
 @pytest.mark.parametrize("shape", [(60, 25), (25, 60)])
-@pytest.mark.parametrize("duplicates", ["first", "last", "mean"])
+@pytest.mark.parametrize("duplicates", ["first", "last", "mean", "sum"])
 def test_repeated_pairs_across_files_give_the_store_of_the_clean_table(
     tmp_path, short_runs, shape, duplicates
 ):
@@ -142,7 +142,7 @@ def test_the_same_column_in_neighbouring_rows_is_no_repeat():
         (np.full((3, 2), np.nan), {}, "no entries; missing values left out: 6"),
         (sparse.coo_array((4, 4)), {}, "no entries"),
         (np.array([[1, np.inf]]), {}, "infinite"),
-        (np.eye(2), {"duplicates": "sum"}, "duplicates must be one of"),
+        (np.eye(2), {"duplicates": "max"}, "duplicates must be one of"),
         (np.eye(2), {"block_entries": 0}, "block_entries must be"),
         (np.eye(2), {"block_entries": 2.5}, "block_entries must be"),
         (np.eye(2), {"memory": "lots"}, "is not a size"),

@@ -89,7 +89,7 @@ def test_groups_agree_with_scipy(tmp_path, count):
 
 @pytest.mark.parametrize("shape", [(30, 20), (20, 30)])
 def test_a_store_reads_as_batches(tmp_path, shape, monkeypatch):
-    monkeypatch.setattr("r2rils_dist._store.sources.BATCH_ENTRIES", 37)
+    monkeypatch.setattr("r2rils_dist._store.batches.BATCH_ENTRIES", 37)
     rows, cols, values = random_entries(shape, 300)
     entries = np.char.add("u", rows.astype(str)), cols * 5, values
     rd.ingest(entries, tmp_path, block_entries=100)

@@ -3,7 +3,7 @@
     read        each part of the input  ->  runs, and a count of every id         (runs.py)
     outline     the counts              ->  positions, orientation, block bounds   (blocks.py)
     partition   each run                ->  its entries for each block             (runs.py)
-    sort        each block's entries    ->  the block in CSR form                  (sorting.py)
+    sort        each block's entries    ->  the block in CSR form                  (sorting.py, repeats.py)
 
 The stages run in parallel, on threads or on a cluster. What passes between them is in a ``Spill``.
 """
@@ -35,8 +35,9 @@ from ..matrix import Block
 from ..resources import MIB, Resources
 from ..visible import able_to_write
 from . import runs
-from .sorting import RepeatedPair, sorted_block, without_repeats
-from .spill import Parcel, Piece, Scratch, Spill
+from .repeats import RepeatedPair, without_repeats
+from .sorting import sorted_block
+from .spill import ArrayLoader, Parcel, Scratch, Spill
 
 log = logging.getLogger("r2rils_dist.store")
 
@@ -127,7 +128,10 @@ def _outline(source: Source, reading: runs.Reading, resources: Resources) -> Out
     transposed = shape[1] > shape[0]
     (row_ids, row_counts), (col_ids, _) = sides[::-1] if transposed else sides
     dtype = np.result_type(*{run.dtype for run in reading.runs})
-    return Outline(transposed, row_ids, col_ids, row_counts, dtype, reading.missing, reading.bad_lines)
+    unit = max(run.largest_weight or 0 for run in reading.runs) or None
+    return Outline(
+        transposed, row_ids, col_ids, row_counts, dtype, reading.missing, reading.bad_lines, weight_unit=unit
+    )
 
 
 def _build(
@@ -157,7 +161,7 @@ def _build(
         old, starts = starts, row_starts(row_counts, block_entries)
         recipes = recut(loaders, old, starts, outline.dtype)
         if repeats:
-            log.info("Merged %s repeats of pairs, keeping the %s value.", f"{repeats:,}", duplicates)
+            log.info("Merged %s repeats of pairs, by the rule '%s'.", f"{repeats:,}", duplicates)
     try:
         return assemble.assemble(outline, starts, recipes, writer, resources)
     except RepeatedPair as repeat:
@@ -169,31 +173,35 @@ def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> 
     if largest > 2 * BLOCK_ENTRIES:
         repeats = outline.row_counts.max() > max(len(outline.col_ids), BLOCK_ENTRIES)
         cure = "One id has mostly repeated pairs: check which columns are read." if repeats else ""
-        resources.require(largest * assemble.BYTES_AN_ENTRY, f"Sorting a block of {largest:,} entries", cure)
-    return largest * assemble.BYTES_AN_ENTRY
+        resources.require(largest * outline.bytes_an_entry, f"Sorting a block of {largest:,} entries", cure)
+    return largest * outline.bytes_an_entry
 
 
 def _recipes(
     parcels: list[Parcel], outline: Outline, starts: np.ndarray, duplicates: str
 ) -> Iterator[Loader]:
     for k, (start, stop) in enumerate(pairwise(starts.tolist())):
-        pieces = [parcel.piece(k) for parcel in parcels]
+        pieces = [parcel.loader(k) for parcel in parcels]
         yield partial(_sort, pieces, start, outline.row_counts[start:stop], len(outline.col_ids), duplicates)
 
 
-def _sort(pieces: list[Piece], first_row: int, row_counts: np.ndarray, n_cols: int, duplicates: str) -> Block:
+def _sort(
+    pieces: list[ArrayLoader], first_row: int, row_counts: np.ndarray, n_cols: int, duplicates: str
+) -> Block:
     block = sorted_block([piece() for piece in pieces], first_row, row_counts, n_cols)
     return without_repeats(block, first_row, duplicates)
 
 
 def _spill_block(spill: Spill, recipe: Loader) -> tuple[Loader, np.ndarray, np.dtype]:
-    indptr, indices, values = recipe()[:3]
-    values = narrowed(values)
-    parcel = spill.put([indptr, indices, values])
-    return partial(_spilled_block, [parcel.piece(k) for k in range(3)]), np.diff(indptr), values.dtype
+    block = recipe()
+    block = block._replace(values=narrowed(block.values))
+    arrays = [array for array in block if array is not None]
+    parcel = spill.put(arrays)
+    load = partial(_spilled_block, [parcel.loader(k) for k in range(len(arrays))])
+    return load, np.diff(block.indptr), block.values.dtype
 
 
-def _spilled_block(pieces: list[Piece]) -> Block:
+def _spilled_block(pieces: list[ArrayLoader]) -> Block:
     return Block(*(piece() for piece in pieces))
 
 
@@ -203,5 +211,5 @@ def _named(repeat: RepeatedPair, outline: Outline, name: str) -> InputError:
     return InputError(
         f"{name} has a repeated pair: row {row!r}, column {col!r} has the values {repeat.values[0]:g} and "
         f"{repeat.values[1]:g}. Remove the duplicates, or say which to keep with duplicates= "
-        "(--duplicates): first, last or mean."
+        "(--duplicates): first, last, mean or sum."
     )

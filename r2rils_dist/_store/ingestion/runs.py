@@ -26,14 +26,16 @@ from .tally import Census, Coded, Tally, encode
 
 RUN_ENTRIES = 2**22
 BYTES_AN_ENTRY = 128  # in a task of either stage at its peak, which is while it hashes ids
+LEAST_WEIGHT = np.finfo(np.float32).tiny  # beside the largest; a smaller one is raised to it
 READER_BYTES = 64 * MIB
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
 
 class Run(NamedTuple):
-    parcel: Parcel  # the rows' codes and their meaning; the same of the columns; the values
+    parcel: Parcel  # the rows' codes and their meaning; the same of the columns; the values; any weights
     dtype: np.dtype
     length: int
+    largest_weight: float | None
 
 
 @dataclass
@@ -102,11 +104,13 @@ def _read(
         if batches:
             rows, cols = encode([batch.rows for batch in batches]), encode([batch.cols for batch in batches])
             values = np.concatenate([narrowed(batch.values) for batch in batches])
+            weights = [batch.weights for batch in batches if batch.weights is not None]
+            weights = [np.concatenate(weights, dtype=np.float64)] if weights else []
             batches.clear()
-            parcel = spill.put([*_packed(rows), *_packed(cols), values])
-            run = Run(parcel, values.dtype, len(values))
+            parcel = spill.put([*_packed(rows), *_packed(cols), values, *weights])
+            run = Run(parcel, values.dtype, len(values), float(weights[0].max()) if weights else None)
             reading.add([run], rows.tally, cols.tally)
-            del rows, cols, values
+            del rows, cols, values, weights
     return reading.runs, reading.rows.total(), reading.cols.total(), reading.missing, reading.bad_lines
 
 
@@ -125,7 +129,7 @@ def _write_table(table: pa.Table, stream: pa.NativeFile) -> None:
         writer.write_table(table)
 
 
-class _Side(NamedTuple):
+class _Placed(NamedTuple):
     """A run's rows or columns, once positions exist."""
 
     codes: np.ndarray
@@ -141,17 +145,25 @@ class _Side(NamedTuple):
         return by_code
 
 
-def _unpacked(run: Run, side: int, ids: Ids) -> _Side:
-    codes, data = (run.parcel.piece(2 * side + k)() for k in range(2))
+def _unpacked(run: Run, side: int, ids: Ids) -> _Placed:
+    codes, data = (run.parcel.loader(2 * side + k)() for k in range(2))
     table = pa.ipc.open_stream(pa.py_buffer(data)).read_all()
-    return _Side(codes, table["code"].to_numpy(), table["count"].to_numpy(), ids.positions(table["id"]))
+    return _Placed(codes, table["code"].to_numpy(), table["count"].to_numpy(), ids.positions(table["id"]))
 
 
 def partition_runs(
     runs: list[Run], outline: Outline, starts: np.ndarray, spill: Spill, resources: Resources
 ) -> list[Parcel]:
     """For each run, its entries in block 0, in block 1, ...; each in the order of the input."""
-    shared = outline.row_ids, outline.col_ids, outline.transposed, outline.dtype, starts, spill
+    shared = (
+        outline.row_ids,
+        outline.col_ids,
+        outline.transposed,
+        outline.dtype,
+        outline.weight_unit,
+        starts,
+        spill,
+    )
     task_bytes = max(run.length for run in runs) * BYTES_AN_ENTRY
     parcels = []
     for k, parcel in enumerate(
@@ -163,13 +175,23 @@ def partition_runs(
 
 
 def _partition(
-    run: Run, row_ids: Ids, col_ids: Ids, transposed: bool, dtype: np.dtype, starts: np.ndarray, spill: Spill
+    run: Run,
+    row_ids: Ids,
+    col_ids: Ids,
+    transposed: bool,
+    dtype: np.dtype,
+    weight_unit: float | None,
+    starts: np.ndarray,
+    spill: Spill,
 ) -> Parcel:
     rows, cols = _unpacked(run, int(transposed), row_ids), _unpacked(run, int(not transposed), col_ids)
-    values = run.parcel.piece(4)().astype(dtype, copy=False)
+    values = run.parcel.loader(4)().astype(dtype, copy=False)
+    weights = None
+    if weight_unit is not None:  # dividing before narrowing makes the user's unit irrelevant
+        weights = (run.parcel.loader(5)() / weight_unit).clip(LEAST_WEIGHT).astype(np.float32)
     blocks = np.searchsorted(starts[1:], rows.positions, side="right")
     bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
     tables = rows.table(rows.positions, blocks), cols.table(cols.positions)
-    entries = np.empty(len(values), kernels.entry_type(dtype))
-    kernels.partition(rows.codes, cols.codes, values, *tables, bounds[:-1].copy(), entries)
+    entries = np.empty(len(values), kernels.entry_type(dtype, weights is not None))
+    kernels.partition(rows.codes, cols.codes, values, weights, *tables, bounds[:-1].copy(), entries)
     return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])

@@ -20,7 +20,7 @@ from ..._folders.claims import Claim, remove_if_abandoned
 from ..._folders.folder import Options
 from ..._folders.place import Place
 
-Piece = Callable[[], np.ndarray]
+ArrayLoader = Callable[[], np.ndarray]
 
 
 class Scratch:
@@ -54,29 +54,29 @@ class Scratch:
             self._claim.release()
 
 
-class Held:
+class InMemory:
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
         self.arrays = list(arrays)
         self.size = sum(array.nbytes for array in arrays)
 
-    def piece(self, k: int) -> Piece:
+    def loader(self, k: int) -> ArrayLoader:
         return partial(np.asarray, self.arrays[k])
 
 
 @dataclass(frozen=True)
-class Written:
+class OnDisk:
     file: Place
     dtypes: tuple[np.dtype, ...]  # of each array, or one for all
     offsets: np.ndarray
     checksums: np.ndarray
 
-    def piece(self, k: int) -> Piece:
+    def loader(self, k: int) -> ArrayLoader:
         start, stop = self.offsets[k : k + 2].tolist()
         dtype = self.dtypes[k % len(self.dtypes)]
         return partial(_read, self.file, start, stop - start, dtype, int(self.checksums[k]))
 
 
-Parcel = Held | Written
+Parcel = InMemory | OnDisk
 
 
 def _read(file: Place, start: int, size: int, dtype: np.dtype, expected: int) -> np.ndarray:
@@ -102,7 +102,7 @@ class Spill:
         return self._place if isinstance(self._place, Place) else self._place()
 
     def put(self, arrays: Sequence[np.ndarray]) -> Parcel:
-        held = Held(arrays)
+        held = InMemory(arrays)
         with self._lock:
             if held.size <= self.allowance:
                 self.allowance -= held.size
@@ -112,7 +112,7 @@ class Spill:
         file = self.place / uuid.uuid4().hex
         file.write(data)
         dtypes = tuple(array.dtype for array in arrays)
-        return Written(
+        return OnDisk(
             file,
             dtypes[:1] if len(set(dtypes)) == 1 else dtypes,
             np.cumsum([0, *map(len, data)]),
@@ -120,7 +120,7 @@ class Spill:
         )
 
     def discard(self, parcel: Parcel) -> None:
-        if isinstance(parcel, Written):
+        if isinstance(parcel, OnDisk):
             parcel.file.remove()
         else:
             parcel.arrays.clear()
