@@ -4,7 +4,7 @@ import pyarrow.csv
 import pytest
 
 from r2rils_dist import InputError
-from r2rils_dist._store.synth import ratings, synth
+from r2rils_dist._store.synth import interactions, ratings, synth
 from tests.store.helpers import as_dict, contents, fingerprint, frame_of
 
 
@@ -19,7 +19,7 @@ def test_an_exact_matrix_has_its_rank_and_the_test_file_holds_the_rest(tmp_path,
     assert np.linalg.matrix_rank(X) == 3
 
 
-@pytest.mark.parametrize("kind", ["ratings", "exact"])
+@pytest.mark.parametrize("kind", ["ratings", "exact", "interactions"])
 @pytest.mark.parametrize(
     ("shape", "entries"), [((1, 1), 1), ((9, 7), 63), ((9, 7), 62), ((500, 3), 20), ((1, 50), 9)]
 )
@@ -38,6 +38,26 @@ def test_ratings_are_skewed_stars_with_biases_and_a_like_test_set():
         assert np.log(counts[test_ids]).mean() == pytest.approx(np.log(counts[ids]).mean(), abs=0.05)
         means = np.bincount(ids, values) / counts.clip(1)
         assert np.std(test_values - means[test_ids]) < 0.98 * np.std(test_values)
+
+
+def test_decay_sets_the_strengths_of_the_factors(tmp_path):
+    store = synth(tmp_path, kind="exact", shape=(400, 300), entries=120_000, rank=8, decay=1)
+    singular = np.linalg.svd(np.reshape([*contents(store).values()], (400, 300)), compute_uv=False)
+    assert singular[:9] / singular[0] == pytest.approx([*1 / np.arange(1, 9), 0], rel=0.25, abs=1e-12)
+
+
+def test_interactions_are_skewed_and_a_low_rank_ranks_them_better_than_popularity():
+    (rows, cols, values), (test_rows, test_cols, _) = interactions((1000, 400), 25_000, rank=8)
+    seen, held_out = np.zeros((2, 1000, 400))
+    seen[rows, cols], held_out[test_rows, test_cols] = values, 1
+    assert (seen.sum(), (seen * held_out).sum()) == (25_000, 0)
+    assert seen.sum(0).max() > 10 * np.median(seen.sum(0))
+
+    def hits(scores):
+        return np.take_along_axis(held_out, np.argsort(np.where(seen, np.inf, -scores))[:, :10], 1).sum()
+
+    basis = np.linalg.eigh(seen.T @ seen)[1][:, -8:]
+    assert hits(seen @ basis @ basis.T) > 1.3 * hits(seen.sum(0))
 
 
 def test_only_the_seed_decides(tmp_path, client):
@@ -65,6 +85,7 @@ def test_only_the_seed_decides(tmp_path, client):
         ({"entries": 0}, "entries must be"),
         ({"entries": 41}, "more than the 40"),
         ({"rank": 6}, "above the smaller side"),
+        ({"decay": -1}, "decay must be"),
         ({"seed": -1}, "seed must be"),
         ({"entries": 40, "test": "test.csv"}, "leave none"),
         ({"test": "test.doc"}, "Cannot tell a format"),
