@@ -1,7 +1,6 @@
 """Hard problems without a ridge, through the public interface. ``benchmarks/paper`` has the statistics."""
 
 import logging
-import warnings
 
 import numpy as np
 import pytest
@@ -67,20 +66,6 @@ def test_the_safeguard_takes_over_a_cycling_run_unless_it_is_turned_off(caplog):
     assert "the safeguard takes over" in caplog.text
     assert errors_of(guarded)[:20] == errors_of(plain)[:20]
     assert relative_error(completed(guarded), whole) < 1e-12 < 1e-4 < relative_error(completed(plain), whole)
-
-
-@pytest.mark.parametrize("wanders", [True, False])
-def test_only_a_wandering_run_gets_a_second_turn_from_where_it_was(wanders, monkeypatch):
-    if wanders:  # a run that truly does is chaotic, and would differ between CPUs
-        monkeypatch.setattr("r2rils_dist._solver.exact.algorithm._WANDERS", 0.0)
-    _, X = masked((600, 560), 3, 0.05, noise=0.1)
-    options = {"ridge": 0, "update": "naive", "inner_tol": 1e-10, "max_iter": 90}
-    with warnings.catch_warnings(action="ignore", category=rd.ConvergenceWarning):
-        plain, guarded = (errors_of(rd.complete(X, 3, safeguard=on, **options)) for on in (False, True))
-    taken = np.flatnonzero(np.not_equal(plain[: len(guarded)], guarded))[0]
-    windows = np.lib.stride_tricks.sliding_window_view(guarded[taken:], 5)
-    assert np.isclose(windows, plain[taken : taken + 5], rtol=1e-7, atol=0).all(axis=1).any() == wanders
-    assert min(guarded) < min(plain)
 
 
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():

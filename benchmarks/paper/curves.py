@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks import planted
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._readers import ReadOptions
-from r2rils_dist._solver.exact.algorithm import Exact
 from r2rils_dist._solver.method import Start
+from r2rils_dist._solver.safeguard.guarded import exact_method
 from r2rils_dist._solver.settings import UPDATES, Settings
 from r2rils_dist._store import as_store
 
@@ -79,9 +79,11 @@ def _naive_path(problem, iterations):
     """The subspaces are no part of a model, so this one plot steps the solver itself."""
     store = as_store(problem.observed, duplicates="error", client=False, memory=None, options=ReadOptions())
     with closing(Engine(store._matrix)) as engine:
-        method = Exact(engine, Settings(problem.rank, 0.0, safeguard=False, update="naive"), problem.rank)
+        method = exact_method(
+            engine, Settings(problem.rank, 0.0, safeguard=False, update="naive"), problem.rank
+        )
         state, path = method.start(Start(), np.random.default_rng(0)), []
         for _ in range(iterations):
             state = method.iterate(state)
-            path.append(state.U[:, 0])
+            path.append(state.subspaces.U[:, 0])
     return np.array(path)

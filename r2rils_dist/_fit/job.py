@@ -17,11 +17,11 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._report import Iteration, StopReason
-from .._solver.exact.algorithm import Exact
 from .._solver.factors import Factors
 from .._solver.method import Method, Result, Start, stop_reason
 from .._solver.ridge.loop import Ridge
 from .._solver.ridge.start import lifted
+from .._solver.safeguard.flat import Exact
 from .._solver.settings import Settings
 from .ledger import Anchor, Attempt, Leader, Ledger, fields_of
 from .search import Score, Search, held_share

@@ -1,4 +1,4 @@
-"""The rows' half of a sweep of variational Bayes; ``_solver/variational.py`` has the model.
+"""The rows' half of a sweep of variational Bayes; ``_solver/safeguard/variational.py`` has the model.
 
 Column j is known up to a Gaussian with mean ``Q[j]`` and covariance ``S[j]``. Then row i has
 

@@ -14,6 +14,10 @@ class LowRank(NamedTuple):
     P: np.ndarray
     Q: np.ndarray
 
+    def contiguous(self) -> LowRank:
+        """In the order in which a checkpoint gives arrays back: the bits of a product depend on it."""
+        return LowRank(np.ascontiguousarray(self.P), np.ascontiguousarray(self.Q))
+
     def distance(self, other: LowRank) -> float:
         """The Frobenius norm of the difference, without the cancellation of expanding its square."""
         overlap = self.Q.T @ other.Q

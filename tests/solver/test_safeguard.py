@@ -9,7 +9,7 @@ from r2rils_dist._engine.exact_passes import row_moments
 from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.exact.stopping import stopping_rule
 from r2rils_dist._solver.safeguard.damped import FIRST_DAMPING, damped_step
-from r2rils_dist._solver.safeguard.headway import Watch
+from r2rils_dist._solver.safeguard.headway import Headway
 from r2rils_dist._solver.safeguard.variational import first_beliefs, sweeps
 from r2rils_dist._solver.tangent import low_rank
 from tests.problems import masked
@@ -74,11 +74,11 @@ def test_damped_steps_on_a_full_matrix_reach_its_soft_thresholded_svd(shrinkage)
         pytest.param(lambda t: math.nan, lambda t: math.nan, 20, math.inf, math.inf, id="is not a number"),
     ],
 )
-def test_the_watch_counts_iterations_without_progress(error, step, inner_steps, least, most):
-    watch = Watch()
+def test_headway_counts_iterations_without_progress(error, step, inner_steps, least, most):
+    headway = Headway()
     for t in range(30):
-        watch = watch.after(error(t), step(t), inner_steps)
-    assert least <= watch.idle <= most
+        headway = headway.after(error(t), step(t), inner_steps)
+    assert least <= headway.idle <= most
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import numpy as np
 
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.view import View
-from r2rils_dist._solver.exact.algorithm import Exact
 from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.exact.step_one import step_one
 from r2rils_dist._solver.method import Start
+from r2rils_dist._solver.safeguard.guarded import exact_method
 from r2rils_dist._solver.settings import Settings
 from r2rils_dist._solver.tangent import LowRank
 from r2rils_dist._store import as_store
@@ -35,8 +35,10 @@ def iterates(X, U, V, count, update="average"):
     """The subspaces (U, V) of Algorithm 1, from the given ones on."""
     rank = U.shape[1]
     with engine_for(X, rank) as engine:
-        method = Exact(engine, Settings(rank, 0.0, inner_tol=1e-13, safeguard=False, update=update), rank)
+        method = exact_method(
+            engine, Settings(rank, 0.0, inner_tol=1e-13, safeguard=False, update=update), rank
+        )
         states = [method.start(Start(U=U, V=V), np.random.default_rng(0))]
         for _ in range(count):
             states.append(method.iterate(states[-1]))
-    return [(state.U, state.V) for state in states]
+    return [state.subspaces for state in states]

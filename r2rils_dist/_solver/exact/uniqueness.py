@@ -30,7 +30,9 @@ _HIDDEN_IN_A_ROW = 1e-7  # among many rows with just r entries, one is nearly si
 _PROBES, _PROBE_TOL = 5, 1e-3
 
 
-def doubts(engine: Engine, fit: LowRank, rmse: float, effort: Effort, seed: int) -> tuple[str, ...]:
+def uniqueness_warnings(
+    engine: Engine, fit: LowRank, rmse: float, effort: Effort, seed: int
+) -> tuple[str, ...]:
     """At most one warning. ``fit`` and ``rmse`` are in the engine's unit."""
     matrix, rank = engine.matrix, fit.Q.shape[1]
     cells, unit = math.prod(matrix.shape), engine.view.scale
