@@ -8,12 +8,26 @@ objects in ``objects``; all of them end in ``entries``, which gives ids and valu
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from .objects.arrays import expanded
 from .options import FIRST_COLUMNS, LAYOUTS, ReadOptions, read_options
 from .source import Batch, Source
 
-__all__ = ["FIRST_COLUMNS", "LAYOUTS", "Batch", "ReadOptions", "Source", "open_source", "read_options"]
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+__all__ = [
+    "FIRST_COLUMNS",
+    "LAYOUTS",
+    "Batch",
+    "ReadOptions",
+    "Source",
+    "expanded",
+    "open_source",
+    "read_options",
+    "read_table",
+]
 
 
 def open_source(source: Any, options: ReadOptions | None = None, *, pairs: bool = False) -> Source:
@@ -30,3 +44,10 @@ def open_source(source: Any, options: ReadOptions | None = None, *, pairs: bool 
     from .objects.kinds import open_object
 
     return open_object(source, options, pairs)
+
+
+def read_table(path: Any, options: ReadOptions | None = None) -> pa.Table:
+    """A whole table that is not entries, such as one of features. See ``whole_table``."""
+    from .whole_table import whole_table
+
+    return whole_table(path, options or ReadOptions())

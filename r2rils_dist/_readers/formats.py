@@ -11,7 +11,7 @@ from .._errors import InputError
 from .files.listing import Archive, find_files
 from .files.matlab import is_mat, open_mat
 from .files.npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
-from .files.parquet import open_parquet
+from .files.parquet import is_parquet, open_parquet
 from .files.siblings import Opened, Taken, joined
 from .files.streams import File
 from .files.variables import open_npz
@@ -59,14 +59,29 @@ def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Sour
     return joined(name, opened)
 
 
+def unpacked(file: File) -> tuple[File, bytes]:
+    """The file as it is read through its codec, and its first bytes."""
+    head = file.head(_HEAD_BYTES)
+    file = file.decompressing(head)
+    return file, file.head(_HEAD_BYTES) if file.codec else head
+
+
+def is_zip(head: bytes) -> bool:
+    return head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def refuse_foreign(file: File, head: bytes) -> None:
+    for magic, what in _REFUSED.items():
+        if re.match(magic, head):
+            raise InputError(f"{file.name} is {what}.")
+
+
 def _open_file(
     file: File, options: ReadOptions, pairs: bool, first: Taken | None, in_archive: bool = False
 ) -> Iterator[Opened]:
     """One file, or each member of an archive. An empty file gives nothing."""
-    head = file.head(_HEAD_BYTES)
-    file = file.decompressing(head)
-    head = file.head(_HEAD_BYTES) if file.codec else head
-    if not head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    file, head = unpacked(file)
+    if not is_zip(head):
         yield from filter(None, [_open_plain(file, head, options, pairs, first)])
         return
     if in_archive:
@@ -86,10 +101,8 @@ def _open_file(
 def _open_plain(
     file: File, head: bytes, options: ReadOptions, pairs: bool, first: Taken | None
 ) -> Opened | None:
-    for magic, what in _REFUSED.items():
-        if re.match(magic, head):
-            raise InputError(f"{file.name} is {what}.")
-    if head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and b"\0" in head):
+    refuse_foreign(file, head)
+    if is_parquet(head):
         return open_parquet(file, options, pairs, first)
     if head.startswith(b"\x93NUMPY"):
         return Opened(open_npy(StoredArray.of(file), options, pairs), "a NumPy array")

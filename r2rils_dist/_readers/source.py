@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,17 @@ class Source:
     first_id: int = 0
     entries_hint: int | None = None  # a rough count, where one is known before reading
     weighted: bool = False
+    overlap_hint: str = ""  # where several files are joined: what a repeated pair may mean, and the cure
 
     def batches(self) -> Iterator[Batch]:
         for part in self.parts:
             yield from part()
+
+    def mapped(self, change: Callable[[Batch], Batch]) -> Source:
+        """This source with each batch changed. ``change`` travels with the parts."""
+        return replace(self, parts=[partial(_changed, change, part) for part in self.parts])
+
+
+def _changed(change: Callable[[Batch], Batch], part: Callable[[], Iterator[Batch]]) -> Iterator[Batch]:
+    for batch in part():
+        yield change(batch)

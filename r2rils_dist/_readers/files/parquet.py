@@ -15,13 +15,32 @@ from ..faults import reading, shown
 from ..options import ReadOptions
 from ..source import Batch, Source
 from ..tables.names import Roles
+from ..tables.pandas_index import column_order, range_index
 from ..tables.preview import check_width, preview_lines
-from ..tables.typed import TablePlan, column_order, in_use, preview_of
+from ..tables.typed import TablePlan, in_use, preview_of
 from ..tables.wide import Wide, arrange
 from .siblings import Opened, Taken, roles_after
 from .streams import File
 
 PART_RECORDS = 1 << 21  # small row groups are read together, up to about this many records
+
+
+def is_parquet(head: bytes) -> bool:
+    return head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and b"\0" in head)
+
+
+def whole_parquet(file: File) -> pa.Table:
+    """All of a file, with its pandas index first and its partition's keys last."""
+    with file.with_seeking().open() as stream, reading(file.name):
+        table = _open(stream).read(use_threads=False)
+        table.validate(full=True)
+    index = range_index(table.schema, len(table))
+    table = table.select(column_order(table.schema)).replace_schema_metadata()
+    if index and index.fits and index.name not in table.column_names and not index.is_default:
+        table = table.add_column(0, index.name or "index", index.column(0, len(table)))
+    for key, value in file.partition:
+        table = table if key in table.column_names else table.append_column(key, pa.repeat(value, len(table)))
+    return table
 
 
 def _open(stream: Any) -> pq.ParquetFile:

@@ -13,7 +13,8 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..options import ReadOptions
 from ..source import Source
-from ..tables.typed import column_order, open_columns, open_triplets
+from ..tables.pandas_index import column_order
+from ..tables.typed import open_columns, open_triplets
 from . import dask_collections
 from .arrays import open_dense, open_sparse
 from .frames import open_frame

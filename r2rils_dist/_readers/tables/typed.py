@@ -164,12 +164,3 @@ def _of_equal_length(name: str, columns: Sequence[Any]) -> list[Any]:
     if len(lengths := {len(column) for column in columns}) > 1:
         raise InputError(f"{name} has columns of the lengths {sorted(lengths)}. Make them equally long.")
     return [column if hasattr(column, "__getitem__") else list(column) for column in columns]
-
-
-def column_order(schema: pa.Schema) -> list[int]:
-    """The columns with a pandas index first, as in CSV: pandas itself stores the index last."""
-    try:
-        index = [name for name in schema.pandas_metadata["index_columns"] if name in schema.names]
-    except (TypeError, KeyError, ValueError):  # not from pandas
-        index = []
-    return sorted(range(len(schema)), key=lambda k: schema.names[k] not in index)

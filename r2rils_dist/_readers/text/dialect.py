@@ -99,6 +99,16 @@ def find_delimiter(head: Chunk, pairs: bool) -> str:
     return WHITESPACE if _spaces_are_better(head, spaces, best, pairs) else best.delimiter
 
 
+def even_delimiter(head: Chunk) -> str:
+    """For a table that may hold no numbers: the delimiter that cuts nearly all lines alike."""
+    likely = find_delimiter(head, pairs=True)
+    for delimiter in sorted(_CANDIDATES, key=lambda candidate: candidate != likely):
+        counts = contents_of(split(head, delimiter)[0]).counts
+        if len(counts) and counts[0] > 1 and (counts == counts[0]).mean() >= 0.9:
+            return delimiter
+    return likely
+
+
 def _spaces_are_better(head: Chunk, spaces: _Trial, best: _Trial, pairs: bool) -> bool:
     """Ids may hold spaces, so these count only where the other delimiter is something else."""
     if best.share < 0.3 and spaces.share >= 0.6:  # it occurs in a title or in a few ids
