@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._readers import ReadOptions
-from .._store import Store, as_store
+from .._store import DEFAULT_DUPLICATES, Store, as_store
 from .options import STORAGE_OPTIONS, Given
 from .reading import READING
 
@@ -21,15 +21,15 @@ def read_options(given: Given) -> dict[str, Any]:
     return given.pick(*READING, STORAGE_OPTIONS) | {"missing": ",".join(given.get("missing", ())) or None}
 
 
-def store_of(data: str | list[str], given: Given, client: Any) -> Store:
+def store_of(data: str | list[str], given: Given, client: Any, implicit: bool = False) -> Store:
     """A store as it is; anything else is ingested for as long as the command runs."""
     return as_store(
         data,
-        duplicates=given.get("duplicates", "error"),
+        duplicates=given.get("duplicates", DEFAULT_DUPLICATES),
         client=client,
         memory=given.get("memory"),
         scratch=given.get("scratch"),
-        options=ReadOptions(**read_options(given)),
+        options=ReadOptions(**read_options(given), implicit=implicit),
     )
 
 

@@ -4,7 +4,9 @@ from .options import Option, choice, flag
 from .values import text
 
 DUPLICATES = choice(
-    "duplicates", "error|first|last|mean|sum", "what a repeated pair means (default: error; implicit: sum)"
+    "duplicates",
+    "auto|error|first|last|mean|sum",
+    "what a repeated pair means (default: error, or sum if implicit)",
 )
 
 READING = (
