@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from . import options as o
 from .options import Option, choice, flag
 from .reading import DUPLICATES, READING
-from .values import duration, number, text, whole
+from .values import duration, number, signed_number, text, whole
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,15 @@ _TABLE = (
     Option("out", "FILE", text, ".csv, .tsv or .parquet (default: CSV on standard output)"),
     o.OVERWRITE,
 )
-_CHOICE = (
-    Option("top", "K", whole(1), "how many for each (default: 10)"),
-    Option(
-        "candidates",
-        "ID",
-        text,
-        "choose among these columns only; @FILE reads one id a line",
-        many=True,
-        greedy=True,
-    ),
+_CANDIDATES = Option(
+    "candidates",
+    "ID",
+    text,
+    "choose among these columns only; @FILE reads one id a line",
+    many=True,
+    greedy=True,
 )
+_CHOICE = (Option("top", "K", whole(1), "how many for each (default: 10)"), _CANDIDATES)
 
 _COMMANDS = (
     Command(
@@ -93,9 +91,14 @@ _COMMANDS = (
     Command(
         "evaluate",
         "models",
-        "measure a model's error on test entries",
+        "measure a model's error, or the quality of its top K, on test entries",
         {**_MODEL, "TEST...": _ENTRIES},
-        (o.CLIP,),
+        (
+            Option("top", "K", whole(1), "also score each row's top K (default: 10, with implicit feedback)"),
+            Option("threshold", "T", signed_number, "the least value of a relevant entry (default: any)"),
+            _CANDIDATES,
+            o.CLIP,
+        ),
         reads=True,
         heavy=True,
     ),
@@ -104,7 +107,7 @@ _COMMANDS = (
         "models",
         "predict the value of each pair",
         {**_MODEL, "PAIRS...": "rows and columns, in any form that ingest reads"},
-        (*_TABLE, o.CLIP),
+        (*_TABLE, flag("std", "add each prediction's standard deviation, as the column std"), o.CLIP),
         reads=True,
     ),
     Command(
@@ -167,10 +170,18 @@ _COMMANDS = (
         {},
         (
             *_out("store"),
-            choice("kind", "ratings|exact", "noisy and skewed, or exactly of low rank", required=True),
+            choice(
+                "kind",
+                "ratings|interactions|exact",
+                "stars, clicks, or an exactly low-rank matrix",
+                required=True,
+            ),
             Option("shape", ("M", "N"), whole(1), "rows and columns", required=True),
             Option("entries", "E", whole(1), "how many are observed, such as 1e8", required=True),
             Option("rank", "R", whole(1), "the true rank (default: 10)"),
+            Option(
+                "decay", "X", number, "true factor k has the strength k^-X (default: they fall to a fifth)"
+            ),
             o.SEED,
             Option("test", "FILE", text, "also write unobserved entries here, as .csv or .parquet"),
             o.BLOCK_ENTRIES,

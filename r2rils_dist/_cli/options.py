@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .values import Parse, auto_or, duration, number, one_of, setting, size, switch, text, whole
+from .values import Parse, auto_or, duration, names, number, one_of, setting, size, switch, text, whole
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,23 @@ RANK = Option("rank", "R", auto_or(whole(1)), "auto chooses it on held-out entri
 RIDGE = Option(
     "ridge", "auto|X", auto_or(number), "the penalty: 0 for exact data, about 1 for ratings (default: auto)"
 )
+FEATURES = (
+    Option("row_features", "FILE", text, "a table that describes the rows; its first column is the id"),
+    Option("col_features", "FILE", text, "the same for the columns"),
+    Option("row_feature_columns", "A,B", names, "the columns of that table to use (default: all that serve)"),
+    Option("col_feature_columns", "A,B", names, "the same for the columns' table"),
+)
 # Passed to ``complete`` as they are.
 SOLVER = (
     RANK,
+    choice("feedback", "explicit|implicit", "implicit: rank clicks, plays or purchases (default: explicit)"),
     RIDGE,
+    choice(
+        "prior", "auto|learned|ridge", "how the penalty is found (default: learned, unless --ridge is set)"
+    ),
+    flag("standardize", "give each column its own centre and scale (default: if their spreads differ)"),
+    Option("zero_weight", "auto|X", auto_or(number), "with implicit feedback, the weight of the empty cells"),
+    *FEATURES,
     flag("biases", "fit a mean, and offsets for rows and columns (default: unless the ridge is 0)"),
     Option("max_iter", "N", whole(1), "the most iterations of one fit (default: 300)"),
     Option("tol", "auto|X", auto_or(number), "the relative change at which the fit has converged"),

@@ -42,8 +42,9 @@ def _plain(value: Any) -> str:
 
 
 def report_fields(report: Report) -> Result:
-    names = "rank ridge train_rmse iterations passes stop_reason converged resumed_from seconds warnings"
-    return {name: getattr(report, name) for name in names.split()}
+    settings = "rank effective_rank feedback prior ridge zero_weight"
+    outcome = "noise train_rmse iterations passes stop_reason converged resumed_from seconds warnings"
+    return {name: getattr(report, name) for name in f"{settings} {outcome}".split()}
 
 
 def table_target(given: Given) -> Any:

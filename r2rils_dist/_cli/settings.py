@@ -54,7 +54,7 @@ def _convert(option: Option, raw: Any, origin: str) -> Any:
     try:
         if option is STORAGE_OPTIONS:
             return raw if isinstance(raw, dict) else _merged(option, raw if isinstance(raw, list) else [raw])
-        if option.name in ("columns", "variables") and isinstance(raw, list):
+        if "," in option.metavar and not option.many and isinstance(raw, list):
             raw = ",".join(map(_as_text, raw))
         if not (option.many or isinstance(option.metavar, tuple)):
             return option.parse(_as_text(raw))

@@ -47,6 +47,20 @@ def number(given: str) -> float:
     return value
 
 
+def signed_number(given: str) -> float:
+    try:
+        return -number(given[1:]) if given.startswith("-") else number(given)
+    except ValueError:
+        raise ValueError("a number") from None
+
+
+def names(given: str) -> list[str]:
+    listed = [name.strip() for name in given.split(",")]
+    if not all(listed):
+        raise ValueError("names with commas between them")
+    return listed
+
+
 def auto_or(parse: Parse) -> Parse:
     def parse_or_auto(given: str) -> Any:
         try:

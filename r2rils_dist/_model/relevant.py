@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,7 +121,8 @@ def _test_matrix(test: Any, reading: ReadOptions, threshold: float | None, memor
     try:
         return read(reading)
     except InputError as refusal:
-        if threshold is not None or reading.implicit or (isinstance(test, str) and test == "-"):
+        once_only = isinstance(test, str | os.PathLike) and Path(test).is_fifo()
+        if threshold is not None or reading.implicit or once_only:
             raise
         try:  # without a threshold no value is needed, so bare pairs serve any model
             return read(replace(reading, implicit=True))

@@ -90,7 +90,13 @@ def test_a_bad_option_is_refused_with_its_origin(given, words, toml, environ, me
 
 def test_fit_has_every_option_of_complete_and_of_reading():
     names = {*inspect.signature(rd.complete).parameters, *(field.name for field in fields(ReadOptions))}
-    assert names - COMMANDS["fit"].options.keys() == {"data", "client", "callback", "read_options"}
+    assert names - COMMANDS["fit"].options.keys() == {
+        "data",
+        "client",
+        "callback",
+        "read_options",
+        "implicit",
+    }
 
 
 def test_the_manual_names_every_command_and_option():
