@@ -9,8 +9,18 @@ class DamagedError(InputError):
     """A store, model or checkpoint is incomplete or fails its checksums. Exit status 2."""
 
 
+class StorageError(OSError, InputError):
+    """The storage or the network kept failing, though nothing is wrong with the path. Exit status 1.
+
+    It is an InputError too, so that one ``except`` catches every path that cannot be read.
+    """
+
+    def __str__(self) -> str:
+        return self.strerror or super().__str__()
+
+
 class ClusterError(RuntimeError):
-    """The cluster lost its scheduler or stayed without workers. Exit status 1."""
+    """The cluster lost its scheduler, stayed without workers, or lacks this package. Exit status 1."""
 
 
 class Stopped(Exception):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from .._errors import ClusterError, InputError, Stopped
+from .._errors import ClusterError, InputError, Stopped, StorageError
 from .logs import LineFormatter, log, logging_to_stderr, secrets_in
 from .options import Given
 from .output import show
@@ -74,6 +74,8 @@ def _fail(error: BaseException, given: Given, formatter: LineFormatter) -> int:
 def _explain(error: BaseException) -> tuple[int, str | None]:
     """The exit status, and the message of every failure that is not a bug."""
     match error:
+        case StorageError():
+            return FAILED, str(error)
         case InputError():
             return BAD_INPUT, str(error)
         case Stopped() | Terminated():

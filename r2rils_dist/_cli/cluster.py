@@ -16,7 +16,7 @@ import dask.config
 from dask.utils import parse_timedelta
 
 from .._errors import ClusterError, InputError
-from .._runtime.parallel import local_threads, memory_budget
+from .._runtime.machine import LIBRARIES, MIB, local_threads, memory_budget
 from .logs import log, take_over
 from .options import TLS, Given
 
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from distributed import Client, Security
 
 _CLOSE_SECONDS = 10
-_LEAST_WORKER_MEMORY = 256 * 2**20  # with less, a worker would be killed and restarted for ever
 
 _OWN_CLUSTER = {
     # With Dask's value glibc maps every array anew, and page faults take a sixth of a streamed pass.
@@ -94,10 +93,10 @@ def _start(given: Given, security: Security, stack: ExitStack) -> Client:
     count = given["workers"]
     threads = given.get("threads") or max(1, local_threads() // count)
     memory = given.get("memory") or memory_budget(None) // count
-    if memory < _LEAST_WORKER_MEMORY:
+    if memory < LIBRARIES:  # it would be killed and restarted for ever
         raise InputError(
-            f"A worker cannot start in {memory / 2**20:.0f}MiB of memory: it needs "
-            f"{_LEAST_WORKER_MEMORY // 2**20}MiB before any data. Raise --memory, or lower --workers."
+            f"A worker cannot start in {memory / MIB:.0f}MiB of memory: it needs "
+            f"{LIBRARIES // MIB}MiB before any data. Raise --memory, or lower --workers."
         )
     stack.enter_context(dask.config.set(_OWN_CLUSTER))
     try:

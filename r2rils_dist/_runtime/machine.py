@@ -12,6 +12,7 @@ from .._errors import InputError
 
 MIB = 2**20
 LIBRARIES = 280 * MIB  # the interpreter with NumPy, SciPy, Arrow, Zarr, Dask and Numba's compiler
+WORKER_MOST = 0.8  # of its memory limit; above this, Dask pauses a worker
 
 
 def in_worker_task() -> bool:
@@ -32,7 +33,7 @@ def local_threads() -> int:
 
 
 def memory_budget(memory: float | str | None) -> int:
-    """``memory`` in bytes; for None, the least of what the machine, the cgroup and SLURM allow."""
+    """``memory`` in bytes; for None, the least of what the machine, cgroup, SLURM and worker allow."""
     if memory is None:
         return _memory_allowed()
     from dask.utils import parse_bytes
@@ -54,6 +55,10 @@ def _memory_allowed() -> int:
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20)
+    if in_worker_task():
+        from distributed import get_worker
+
+        limits.append(int(WORKER_MOST * (get_worker().memory_manager.memory_limit or 0)))
     return min(limit for limit in limits if limit > 0)
 
 

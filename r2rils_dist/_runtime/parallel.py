@@ -5,45 +5,39 @@ Dask is imported only where it is needed: a client can exist only if ``distribut
 
 from __future__ import annotations
 
-import logging
+import math
 import sys
 import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from .._errors import ClusterError, InputError, Stopped
+from .._errors import ClusterError, InputError
+from .control import check_stop, stop_on
 from .machine import in_worker_task, local_threads, memory_budget
-from .waiting import check_stop, stop_on, wait_for_workers, watched, worker_timeout
+from .probe import begin_job
+from .retrying import despite_lost_workers
+from .waiting import all_have_left, wait_for_workers, watched
+from .workers import Workers
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-__all__ = [
-    "local_threads",
-    "memory_budget",
-    "ordered_map",
-    "resolve_client",
-    "stop_on",
-    "wait_for_workers",
-    "worker_timeout",
-]
-
-log = logging.getLogger("r2rils_dist.cluster")
+__all__ = ["local_threads", "memory_budget", "ordered_map", "resolve_client"]
 
 R = TypeVar("R")
 
-MAX_ATTEMPTS = 10  # for one item, against workers that die under it
 DRAIN_SECONDS = 5
+RECOUNT_SECONDS = 2  # between two looks for workers that have joined
 
 
 def resolve_client(client: Any) -> Client | None:
-    """The client to use: None means the current one, False this machine's threads.
+    """The client for a job: None means the current one, False this machine's threads.
 
     A task that waits for other tasks can deadlock its cluster, so inside one there is never a client.
     """
@@ -53,13 +47,14 @@ def resolve_client(client: Any) -> Client | None:
 
     if client is None:
         try:
-            return Client.current()
+            client = Client.current()
         except ValueError:
             return None
     if not isinstance(client, Client):
         raise InputError(
             f"client is a {type(client).__name__}. Pass a distributed.Client, or False for local threads."
         )
+    begin_job(client)
     return client
 
 
@@ -123,79 +118,79 @@ def _call(job: _Opaque, shared: _Opaque | None) -> tuple[Any, Exception | None]:
         return None, error
 
 
+class _Task(NamedTuple):
+    item: Any
+    future: Future
+    workers: Workers  # it may run on these alone: one that joins later has not been probed
+
+
 class _ClusterMap:
     def __init__(self, client: Client, function: Callable[..., Any], label: str, shared: tuple) -> None:
         self.client, self.function, self.label, self.shared = client, function, label, shared
+        self.what = f"A task of {label}"
         self.scattered: Future | None = None
+        self.workers: Workers = {}
+        self.counted_at = -math.inf
 
     def results(self, items: Iterable[Any], threads: int | None) -> Iterator[Any]:
-        pending: deque[tuple[Any, Future]] = deque()
-        window, counted_at = 0, -float("inf")
+        pending: deque[_Task] = deque()
         try:
             for item in items:
-                if time.monotonic() > counted_at + 2:
-                    window = sum(min(2 * n, threads or 2 * n) for n in wait_for_workers(self.client).values())
-                    counted_at = time.monotonic()
-                pending.append((item, self._submit(item)))
+                pending.append(despite_lost_workers(partial(self._submit, item), self.what))
+                window = sum(
+                    min(2 * worker.threads, threads or sys.maxsize) for worker in self.workers.values()
+                )
                 while len(pending) >= window:
-                    yield self._result(*pending.popleft())
+                    yield self._result(pending.popleft())
             while pending:
-                yield self._result(*pending.popleft())
+                yield self._result(pending.popleft())
         except ClusterError:
             raise
         except (Exception, KeyboardInterrupt):
-            self._drain(pending)
+            _drain(pending)
             raise
         finally:
-            for _, future in pending:
+            for task in pending:
+                task.future.release()
+
+    def _submit(self, item: Any) -> _Task:
+        check_stop()
+        unsent = self.shared and (self.scattered is None or self.scattered.status != "finished")
+        if unsent or time.monotonic() > self.counted_at + RECOUNT_SECONDS:
+            self.workers, self.counted_at = wait_for_workers(self.client), time.monotonic()
+        allowed, is_lost = list(self.workers), partial(all_have_left, self.client, self.workers)
+        if unsent:
+            send = partial(self.client.scatter, _Opaque(self.shared), allowed, hash=False, direct=False)
+            self.scattered = watched(send, is_lost)
+        job, key = _Opaque((self.function, item)), f"{self.label}-{uuid.uuid4().hex}"
+        try:
+            future = self.client.submit(_call, job, self.scattered, key=key, workers=allowed)
+        except Exception:
+            is_lost()  # raises ClusterError if the cause is a lost scheduler
+            raise
+        return _Task(item, future, self.workers)
+
+    def _result(self, task: _Task) -> Any:
+        submitted = [task]
+
+        def attempt() -> tuple[Any, Exception | None]:
+            _, future, workers = submitted.pop() if submitted else self._submit(task.item)
+            try:
+                return watched(future.result, partial(all_have_left, self.client, workers))
+            except Exception:
+                self.counted_at = -math.inf
+                raise
+            finally:
                 future.release()
 
-    def _submit(self, item: Any) -> Future:
-        for _ in range(MAX_ATTEMPTS):
-            check_stop()
-            try:
-                if self.shared and (self.scattered is None or self.scattered.status != "finished"):
-                    wait_for_workers(self.client)
-                    scatter = partial(self.client.scatter, _Opaque(self.shared), hash=False, direct=False)
-                    self.scattered = watched(self.client, scatter)
-                job = _Opaque((self.function, item))
-                return self.client.submit(_call, job, self.scattered, key=f"{self.label}-{uuid.uuid4().hex}")
-            except (Stopped, ClusterError):
-                raise
-            except Exception as error:
-                wait_for_workers(self.client)
-                if not isinstance(error, OSError | CancelledError | KeyError):  # how Dask tells of a loss
-                    raise
-        raise self._gave_up()
+        value, error = despite_lost_workers(attempt, self.what)
+        if error is not None:
+            raise error
+        return value
 
-    def _result(self, item: Any, future: Future) -> Any:
-        from distributed import KilledWorker
 
-        for _ in range(MAX_ATTEMPTS):
-            try:
-                value, error = watched(self.client, future.result)
-            except (Stopped, ClusterError):
-                raise
-            except Exception as failure:
-                if future.status == "error" and not isinstance(failure, KilledWorker):
-                    raise
-                wait_for_workers(self.client)
-                log.info("A %s task was lost with its worker, and runs again.", self.label)
-                future = self._submit(item)
-                continue
-            if error is not None:
-                raise error
-            return value
-        raise self._gave_up()
-
-    def _drain(self, pending: Iterable[tuple[Any, Future]]) -> None:
-        """Let running tasks end, so that none writes into a folder that the caller is about to remove."""
-        deadline = time.monotonic() + DRAIN_SECONDS
-        while any(not future.done() for _, future in pending) and time.monotonic() < deadline:
-            time.sleep(0.02)
-
-    def _gave_up(self) -> ClusterError:
-        return ClusterError(
-            f"A {self.label} task lost its worker {MAX_ATTEMPTS} times. "
-            "If the workers run out of memory, give them more memory or fewer threads."
-        )
+def _drain(pending: Iterable[_Task]) -> None:
+    """Let running tasks end, so that none writes into a folder that the caller is about to remove."""
+    deadline = time.monotonic() + DRAIN_SECONDS
+    while any(not task.future.done() for task in pending) and time.monotonic() < deadline:
+        time.sleep(0.02)

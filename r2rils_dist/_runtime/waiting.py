@@ -1,22 +1,20 @@
-"""Waiting on a cluster without hanging, and stopping on request.
-
-Any call to Dask may block on a dead peer. So each runs in a side thread, while the caller's thread goes on
-looking at the cluster and listening for a stop.
-"""
+"""Waiting for a cluster's workers, and for work on them, without hanging."""
 
 from __future__ import annotations
 
 import logging
-import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
+from concurrent.futures import wait
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, TypeVar
 
-from .._errors import ClusterError, Stopped
+from .._errors import ClusterError, InputError
+from .control import check_stop
+from .probe import usable_workers
+from .scheduler import POLL_SECONDS, ask_scheduler, in_background
+from .workers import Workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,10 +23,15 @@ log = logging.getLogger("r2rils_dist.cluster")
 
 T = TypeVar("T")
 
-POLL_SECONDS = 0.25
-SILENT_TIMEOUTS = 4  # a scheduler that is silent for this many of Dask's TCP timeouts counts as lost
+_NEWS_SECONDS = 0.05  # the scheduler may hear of a death later than the client does
 
-_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
+
+class TooFewWorkers(ClusterError):
+    """The wait for workers has run out."""
+
+
+class WorkerLost(Exception):
+    """Work was under way on a worker that has left."""
 
 
 def worker_timeout() -> float:
@@ -39,81 +42,49 @@ def worker_timeout() -> float:
     return float(parse_timedelta(dask.config.get("r2rils.worker-timeout", 600)))
 
 
-@contextmanager
-def stop_on(event: threading.Event | None) -> Iterator[None]:
-    """Within this block, ``check_stop`` raises once ``event``, or that of an enclosing block, is set."""
-    token = _stops.set(_stops.get() if event is None else (*_stops.get(), event))
-    try:
-        yield
-    finally:
-        _stops.reset(token)
-
-
-def check_stop() -> None:
-    if any(event.is_set() for event in _stops.get()):
-        raise Stopped("A stop was requested.")
-
-
-def in_background(call: Callable[[], T]) -> Future[T]:
-    """A daemon thread, since a call that is stuck on a dead peer must not keep the process alive."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="r2rils-cluster", daemon=True).start()
-    return future
-
-
-def ask_scheduler(
-    client: Client, question: Callable[[], T], check_stop: Callable[[], None] = check_stop, advice: str = ""
-) -> T:
-    """``question()``, which involves no worker. Raises ClusterError if the scheduler is lost."""
-    import dask.config
-    from dask.utils import parse_timedelta
-
-    answer = in_background(question)
-    patience = SILENT_TIMEOUTS * parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
-    # Polls are counted, not seconds, so that a client that was suspended does not blame its scheduler.
-    for _ in range(round(patience / POLL_SECONDS) + 1):
-        if wait([answer], POLL_SECONDS).done or client.status != "running":
-            break
-        check_stop()
-    if client.status != "running" or not answer.done() or answer.exception():
-        check_stop()
-        raise ClusterError(
-            f"The connection to the Dask scheduler was lost. Start the cluster again. {advice}".rstrip()
-        )
-    return answer.result()
-
-
-def wait_for_workers(client: Client) -> dict[str, int]:
-    """The threads of each worker, once there is one. Raises ClusterError rather than wait for ever."""
-    deadline = None
+def wait_for_workers(
+    client: Client,
+    shortfall: Callable[[Workers], str | None] = lambda workers: None,
+    timeout: float | None = None,
+) -> Workers:
+    """The usable workers, as soon as there are some and ``shortfall`` has nothing to say against them."""
+    timeout, began, said = worker_timeout() if timeout is None else timeout, time.monotonic(), None
     with ExitStack() as cleanup:
-        while not (threads := ask_scheduler(client, client.nthreads)):
-            check_stop()
-            if deadline is None:
-                deadline = time.monotonic() + worker_timeout()
-                log.warning("The cluster has no workers. Waiting up to %g s for one.", worker_timeout())
+        while True:
+            workers = usable_workers(client)
+            reason = shortfall(workers) if workers else "The cluster has no workers."
+            if reason is None:
+                return workers
+            if said is None:
                 with suppress(Exception):  # an adaptive cluster starts workers only when a task is waiting
-                    cleanup.callback(client.submit(int, key=f"wait-for-workers-{uuid.uuid4().hex}").release)
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster had no workers for {worker_timeout():g} s. Start some, or wait longer "
+                    demand = client.submit(int, key=f"r2rils-wait-for-workers-{uuid.uuid4().hex}")
+                    cleanup.callback(demand.release)
+            if reason != said:
+                log.warning("%s Waiting up to %g s for workers.", said := reason, timeout)
+            if time.monotonic() - began > timeout:
+                raise TooFewWorkers(
+                    f"{reason} Gave up after waiting {timeout:g} s: start workers, or wait longer "
                     "(--worker-timeout, or Dask's setting r2rils.worker-timeout)."
                 )
+            check_stop()
             time.sleep(POLL_SECONDS)
-    return threads
 
 
-def watched(client: Client, call: Callable[[], T]) -> T:
-    """``call()``, abandoned on a stop, or if the cluster loses its scheduler or stays without workers."""
+def all_have_left(client: Client, workers: Workers) -> bool:
+    """A paused worker has not: it finishes the tasks that it has begun."""
+    return workers.keys().isdisjoint(ask_scheduler(client, client.nthreads))
+
+
+def watched(call: Callable[[], T], is_lost: Callable[[], bool]) -> T:
+    """``call()``, abandoned on a stop, and with WorkerLost once ``is_lost`` misses the workers it needs."""
     answer = in_background(call)
     while not wait([answer], POLL_SECONDS).done:
         check_stop()
-        wait_for_workers(client)
+        if is_lost():
+            raise WorkerLost("a worker went away")
+    error = answer.exception()
+    if error is not None and not isinstance(error, InputError):
+        time.sleep(_NEWS_SECONDS)
+        if is_lost():  # a worker that is closing can fail in any way
+            raise WorkerLost(f"a worker went away, after {error!r}") from error
     return answer.result()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from .scheduler import ask_scheduler
+
 if TYPE_CHECKING:
     from distributed import Client
 
@@ -16,9 +18,9 @@ class Worker(NamedTuple):
 Workers = dict[str, Worker]
 
 
-def running_workers(client: Client) -> dict[str, Worker]:
+def running_workers(client: Client) -> Workers:
     """The workers that take tasks now: not those that are paused or on their way out."""
-    listed = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
+    listed = ask_scheduler(client, lambda: client.sync(client.scheduler.identity, n_workers=-1))["workers"]
     return {
         address: Worker(info["nthreads"], info["memory_limit"] or 0)
         for address, info in sorted(listed.items())

@@ -44,7 +44,9 @@ class Resources:
         return max(self.budget - LIBRARIES, 0)
 
     def threads(self) -> int:
-        return local_threads() if self.client is None else sum(wait_for_workers(self.client).values())
+        if self.client is None:
+            return local_threads()
+        return sum(worker.threads for worker in wait_for_workers(self.client).values())
 
     def require(self, size: float, what: str, cure: str = "") -> None:
         if size > max(self.room, LEAST_ROOM):

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._folders.arrays import METADATA
 from .._folders.place import Place
 from .._runtime.parallel import ordered_map
-from .._runtime.waiting import wait_for_workers, watched
+from .._runtime.waiting import WorkerLost, all_have_left, wait_for_workers, watched
 from .contents import BlockLoader
 from .matrix import Matrix
 from .resources import Resources
@@ -46,13 +46,18 @@ async def _problem_in_thread(file: Place) -> str | None:
 
 def _blind_worker(file: Place, client: Client) -> str | None:
     """Who cannot read ``file``, and why. Workers that die meanwhile are left to the work itself."""
-    wait_for_workers(client)
+    workers = wait_for_workers(client)
     answers = {}
     ask_all = partial(
-        client.run, _problem_in_thread, file, on_error="ignore", callback_timeout=ANSWER_SECONDS
+        client.run,
+        _problem_in_thread,
+        file,
+        workers=list(workers),
+        on_error="ignore",
+        callback_timeout=ANSWER_SECONDS,
     )
-    with suppress(OSError, CancelledError):
-        answers = watched(client, ask_all)
+    with suppress(OSError, CancelledError, WorkerLost):
+        answers = watched(ask_all, partial(all_have_left, client, workers))
     if not answers:
         answers = {"that ran the check": next(ordered_map(_problem, [file], client, label="check"))}
     return next((f"Worker {worker}: {problem}" for worker, problem in answers.items() if problem), None)

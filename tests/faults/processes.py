@@ -130,7 +130,7 @@ def signal_at_file_change(folder, count, number=signal.SIGKILL):
     sys.addaudithook(watch)
 
 
-def _before_each_call(target, action):
+def before_each_call(target, action):
     owner, _, name = target.rpartition(".")
     owner = pkgutil.resolve_name(owner)
     original, calls = getattr(owner, name), itertools.count(1)
@@ -144,12 +144,12 @@ def _before_each_call(target, action):
 
 
 def signal_at_call(target, count, number=signal.SIGKILL, pid=None):
-    _before_each_call(target, lambda call: call == count and os.kill(pid or os.getpid(), number))
+    before_each_call(target, lambda call: call == count and os.kill(pid or os.getpid(), number))
 
 
 def delay_calls(target, seed):
     rng = random.Random(seed)
-    _before_each_call(target, lambda call: time.sleep(rng.choice([0, 0, 0.04])))
+    before_each_call(target, lambda call: time.sleep(rng.choice([0, 0, 0.04])))
 
 
 def limit_file_size(size):
@@ -185,9 +185,9 @@ def worker(address, options):
 class Cluster:
     """A scheduler and bare workers, which nothing restarts."""
 
-    def __init__(self, processes, workers=2, config=None, **options):
+    def __init__(self, processes, workers=2, config=None, script=(), **options):
         self._processes, self._options = processes, options
-        self.scheduler = processes.start(scheduler, options, config=config)
+        self.scheduler = processes.start(scheduler, options, config=config, script=script)
         self.address = self.scheduler.first_line()
         self.workers = [self.add_worker() for _ in range(workers)]
 

@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 
 from r2rils_dist import ClusterError, InputError
 from r2rils_dist._errors import Stopped
-from r2rils_dist._runtime.machine import cgroup_limits
-from r2rils_dist._runtime.parallel import local_threads, memory_budget, ordered_map, resolve_client, stop_on
-from r2rils_dist._runtime.waiting import check_stop
+from r2rils_dist._runtime.control import check_stop, stop_on
+from r2rils_dist._runtime.machine import cgroup_limits, local_threads, memory_budget
+from r2rils_dist._runtime.parallel import ordered_map, resolve_client
 from tests.faults.processes import Cluster, Processes
 
 
@@ -102,7 +102,7 @@ def test_the_map_outlives_the_only_worker_and_what_was_sent_to_it(bare_cluster):
 
 
 @pytest.mark.parametrize(
-    ("victim", "message"), [("worker", "no workers for 0.2 s"), ("scheduler", "scheduler")]
+    ("victim", "message"), [("worker", "no workers. Gave up after waiting 0.2 s"), ("scheduler", "scheduler")]
 )
 def test_the_map_never_hangs(bare_cluster, victim, message):
     with bare_cluster.client() as client, dask.config.set({"r2rils.worker-timeout": 0.2}):
