@@ -1,4 +1,4 @@
-"""HTML summaries and plots. They are given plain facts, and import neither the store nor the model."""
+"""HTML summaries and plots. A store and a model reach them through ``_runtime/views.py``."""
 
 from .plots import plot_model, plot_sampling
 from .summaries import model_html, store_html

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
+from .scales import scale_for
+from .search import draw_search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +24,7 @@ _CELLS = 200  # along each side of the sampling pattern
 def plot_model(report: Report, spectrum: np.ndarray, kind: str | None, ax: Axes | None) -> Figure:
     panels = {
         "convergence": partial(_convergence, report) if report.history else None,
-        "search": partial(_search, report) if report.trials else None,
+        "search": partial(draw_search, report) if report.trials else None,
         "spectrum": partial(_spectrum, spectrum),
     }
     if kind not in panels and (kind is not None or ax is not None):
@@ -56,12 +58,6 @@ def _canvas(ax: Any, count: int, size: tuple[float, float]) -> tuple[Figure, lis
     return figure, list(axes[0])
 
 
-def _scale_for(values: Any) -> str:
-    """Logarithmic where the values span orders of magnitude."""
-    positive = [value for value in values if 0 < value < np.inf]
-    return "log" if positive and max(positive) > 30 * min(positive) else "linear"
-
-
 def _convergence(report: Report, ax: Axes) -> None:
     passes = [step.passes for step in report.history]
     train = [step.train_rmse for step in report.history]
@@ -74,34 +70,15 @@ def _convergence(report: Report, ax: Axes) -> None:
     searching = [step.passes for step in report.history if step.stage == "search"]
     if searching:
         ax.axvspan(0, max(searching), color="grey", alpha=0.15, linewidth=0, label="search")
-    ax.set(title="Convergence", xlabel="passes over the entries", ylabel="RMSE", yscale=_scale_for(train))
+    ax.set(title="Convergence", xlabel="passes over the entries", ylabel="RMSE", yscale=scale_for(train))
     ax.set_xlim(left=0)
     ax.locator_params(axis="x", integer=True)
     ax.legend()
 
 
-def _search(report: Report, ax: Axes) -> None:
-    """Against the ridge; or, if the rank was searched too, each rank's best against the rank."""
-    by_rank = len({trial.rank for trial in report.trials}) > 1
-    errors: dict[float, float] = {}
-    for trial in report.trials:
-        setting = trial.rank if by_rank else trial.ridge
-        errors[setting] = min(trial.rmse, errors.get(setting, np.inf))
-    name, choice = ("rank", report.rank) if by_rank else ("ridge", report.ridge)
-    settings = sorted(errors)
-    if by_rank:
-        ax.locator_params(axis="x", integer=True)
-    elif _scale_for(settings) == "log":  # with room for a ridge of 0
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(filter(None, settings)))))
-    ax.plot(settings, [errors[setting] for setting in settings], "o-", markersize=4, label="tried")
-    ax.axvline(choice, color="C1", linestyle="--", label=f"chosen: {choice:.3g}")
-    ax.set(title=f"Choice of {name}", xlabel=name, ylabel="held-out RMSE", yscale=_scale_for(errors.values()))
-    ax.legend()
-
-
 def _spectrum(values: np.ndarray, ax: Axes) -> None:
     ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
-    ax.set(title="Spectrum", xlabel="component", ylabel="singular value", yscale=_scale_for(values))
+    ax.set(title="Spectrum", xlabel="component", ylabel="singular value", yscale=scale_for(values))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     if ax.get_yscale() == "linear":
         ax.set_ylim(0, 1.08 * values.max() or 1)
@@ -115,7 +92,7 @@ def plot_sampling(matrix: Matrix, ax: Axes | None = None) -> Figure:
     shares = observed_shares(matrix)
     m, n = matrix.shape[::-1] if matrix.transposed else matrix.shape
     seen = shares[shares > 0]
-    scale = LogNorm() if _scale_for([seen.min(), seen.max()]) == "log" else Normalize(0)
+    scale = LogNorm() if scale_for([seen.min(), seen.max()]) == "log" else Normalize(0)
     extent = (-0.5, n - 0.5, m - 0.5, -0.5)
     image = ax.imshow(
         np.ma.masked_equal(shares, 0), norm=scale, aspect="auto", extent=extent, interpolation="nearest"

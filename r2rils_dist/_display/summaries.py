@@ -45,21 +45,48 @@ def store_html(matrix: Matrix) -> str:
 
 
 def model_html(predictor: Predictor, report: Report) -> str:
-    chosen = ", chosen on held-out entries" if len({trial.ridge for trial in report.trials}) > 1 else ""
     outcome = "converged" if report.converged else "did not converge"
-    facts = {
-        "Training RMSE": f"{report.train_rmse:.4g}",
-        "Ridge": f"{report.ridge:.3g}{chosen}",
-        "Biases": "yes" if predictor.biases else "no",
-        "Training values": _values(predictor.values),
-        "Predictions": "clipped to that range" if predictor.clip else "not clipped",
+    facts = _of_interactions(report) if report.feedback == "implicit" else _of_values(predictor, report)
+    if report.effective_rank is not None:
+        facts["Effective rank"] = f"{report.effective_rank} of {report.rank}"
+    facts |= {
         "Row ids": _some(predictor.row_ids),
         "Column ids": _some(predictor.col_ids),
         "Fit": f"{outcome} ({report.stop_reason})",
         "Work": f"{report.iterations:,} iterations, {report.passes:,} passes, {report.seconds:,.1f} s",
     }
-    size = f"{len(predictor.row_ids):,} × {len(predictor.col_ids):,}, rank {predictor.factors.rank}"
+    size = f"{len(predictor.row_ids):,} × {len(predictor.col_ids):,}, rank {report.rank}"
     return _card("Model", size, facts, report.warnings)
+
+
+def _of_interactions(report: Report) -> dict[str, str]:
+    facts = {
+        "Feedback": "implicit: scores rank the columns, and are no predicted values",
+        "Ridge": _setting(report, "ridge"),
+        "Zero weight": _setting(report, "zero_weight"),
+    }
+    scores = [trial.ndcg for trial in report.trials if trial.ndcg is not None]
+    return facts | ({"Best held-out NDCG": f"{max(scores):.3g}"} if scores else {})
+
+
+def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:
+    facts = {"Training RMSE": f"{report.train_rmse:.4g}"}
+    if report.prior == "learned":
+        facts["Prior"] = f"learned, about as strong as a ridge of {report.ridge:.3g}"
+    else:
+        facts["Ridge"] = _setting(report, "ridge")
+    if report.noise is not None:
+        facts["Noise"] = f"standard deviation {report.noise:.3g}"
+    return facts | {
+        "Biases": "yes" if predictor.biases else "no",
+        "Training values": _values(predictor.values),
+        "Predictions": "clipped to that range" if predictor.clip else "not clipped",
+    }
+
+
+def _setting(report: Report, name: str) -> str:
+    searched = len({getattr(trial, name) for trial in report.trials}) > 1
+    return f"{getattr(report, name):.3g}" + ", chosen on held-out entries" * searched
 
 
 def _values(values: ValueSummary) -> str:

@@ -70,6 +70,61 @@ def test_a_search_of_the_rank_shows_each_ranks_best():
     assert ax.lines[0].get_xydata().tolist() == [[2, 0.9], [4, 0.6]]
 
 
+LEARNED = replace(
+    report(),
+    prior="learned",
+    noise=0.75,
+    effective_rank=3,
+    trials=(
+        Trial(4, 1.2, 0.83, "learned"),
+        Trial(4, 1.1, 0.8, "learned", ("pattern",)),
+        Trial(4, 1.1, 0.79, "learned", ("pattern", "given")),
+    ),
+)
+IMPLICIT = replace(
+    report(ridge=0.01),
+    feedback="implicit",
+    zero_weight=10.0,
+    trials=tuple(
+        Trial(4, ridge, 0.5, zero_weight=weight, graded=graded, ndcg=ndcg)
+        for ridge, weight, graded, ndcg in [
+            (0.01, 10.0, False, 0.22),
+            (0.003, 10.0, False, 0.2),
+            (0.03, 10.0, False, 0.19),
+            (0.01, 3.0, False, 0.21),
+            (0.01, 10.0, True, 0.23),
+        ]
+    ),
+)
+
+
+def test_learned_priors_are_drawn_side_by_side():
+    (ax,) = plot_model(LEARNED, np.ones(4), "search", None).axes
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels == ["learned", "learned\n+ pattern", "learned\n+ pattern\n+ side features"]
+    assert ax.lines[0].get_xydata().tolist() == [[0.83, 0], [0.8, 1], [0.79, 2]]
+
+
+def test_implicit_trials_are_drawn_by_their_ndcg():
+    (ax,) = plot_model(IMPLICIT, np.ones(4), "search", None).axes
+    assert {line.get_label(): line.get_xydata().tolist() for line in ax.lines[:-1]} == {
+        "zero weight 3": [[0.01, 0.21]],
+        "zero weight 10": [[0.003, 0.2], [0.01, 0.22], [0.03, 0.19]],
+        "zero weight 10, graded": [[0.01, 0.23]],
+    }
+    ranks = replace(IMPLICIT, trials=(*IMPLICIT.trials, replace(IMPLICIT.trials[0], rank=2, ndcg=0.1)))
+    (ax,) = plot_model(ranks, np.ones(4), "search", None).axes
+    assert (ax.lines[0].get_xydata().tolist(), ax.get_ylabel()) == ([[2, 0.1], [4, 0.23]], "held-out NDCG")
+
+
+def test_a_summary_says_what_kind_of_model_it_is():
+    predictor = known(30, 20).model._predictor
+    learned, implicit = (Page(model_html(predictor, kind)).text for kind in (LEARNED, IMPLICIT))
+    assert all(fact in learned for fact in ("Prior learned", "deviation 0.75", "Effective rank 3 of 4"))
+    assert all(fact in implicit for fact in ("Feedback implicit", "Zero weight 10, chosen", "NDCG 0.23"))
+    assert "RMSE" not in implicit
+
+
 @pytest.mark.filterwarnings("error")
 def test_zeros_can_be_drawn():
     exact = report(ridge=0)
