@@ -26,7 +26,7 @@ def sorted_block(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarra
         for shift in range(0, bits, step):
             pieces[:] = [_sorted_by_digit(pieces, shift, 2**step - 1)]
     indices, values = np.empty(indptr[-1], index_type(n_cols)), np.empty(indptr[-1], dtype["value"])
-    weights = np.empty(indptr[-1], np.float32) if "weight" in dtype.names else None
+    weights = np.empty(indptr[-1], np.float32) if "weight" in (dtype.names or ()) else None
     cursors = indptr[:-1].copy()
     for piece in pieces:
         kernels.scatter_by_row(piece, first_row, cursors, indices, values, weights)

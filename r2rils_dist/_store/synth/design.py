@@ -103,7 +103,7 @@ def design_of(
     held_out = min(max(entries // 10, 1), MOST_TEST_ENTRIES, m * n - entries)
     test_counts = _deal(rng, held_out, counts + 1e-9, n - counts)
 
-    spectrum = np.geomspace(1, 0.2, rank) if decay is None else np.arange(1.0, rank + 1) ** -decay
+    spectrum = np.geomspace(1, 0.2, rank) if decay is None else np.arange(1.0, rank + 1) ** -float(decay)
     spectrum *= (SIGNAL if stars else 1) / np.linalg.norm(spectrum)
     popularity = rng.lognormal(0, COLUMN_SKEW * skewed, n)
     urn = np.repeat(np.arange(n, dtype=np.uint32), np.ceil(8 * popularity / popularity.mean()).astype(int))
