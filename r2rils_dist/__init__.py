@@ -7,12 +7,13 @@ The names in ``__all__`` are the whole public interface. Each is imported on fir
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._runtime.moved import keep_old_names
 from ._runtime.views import register_views
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from ._errors import ClusterError, ConvergenceWarning, DamagedError, DataWarning, InputError
+    from ._errors import ClusterError, ConvergenceWarning, DamagedError, DataWarning, InputError, StorageError
     from ._estimators import R2RILS, R2RILSImputer
     from ._fit.complete import complete
     from ._model import Model, load_model
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Model",
     "R2RILSImputer",
+    "StorageError",
     "Store",
     "complete",
     "ingest",
@@ -36,12 +38,20 @@ __all__ = [
 
 _HOMES = {
     "._fit.complete": ["complete"],
-    "._errors": ["ClusterError", "ConvergenceWarning", "DamagedError", "DataWarning", "InputError"],
+    "._errors": [
+        "ClusterError",
+        "ConvergenceWarning",
+        "DamagedError",
+        "DataWarning",
+        "InputError",
+        "StorageError",
+    ],
     "._estimators": ["R2RILS", "R2RILSImputer"],
     "._model": ["Model", "load_model"],
     "._store": ["Store", "ingest", "open_store"],
 }
 
+keep_old_names()
 register_views(lambda: import_module("._display", __name__))
 
 

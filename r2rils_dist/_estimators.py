@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._errors import InputError
 from ._fit.complete import complete
-from ._model.fold_in import impute
+from ._model.impute import column_ranges, impute
 from ._model.predict import is_lazy, once
 from ._model.predictor import warn
 from ._store import as_store
@@ -154,6 +154,8 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, _Completion):
     parameters are those of ``complete``, with ``random_state`` for ``seed``.
     """
 
+    _ranges: np.ndarray | None = None
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -162,20 +164,23 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, _Completion):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = self._checked(X, reset=True)
-        return self._complete(_lazy_array(X) if is_lazy(X) else X)
+        store = as_store(_lazy_array(X) if is_lazy(X) else X, memory=self.memory)
+        # With a ridge given, the fills are the model's predictions, whatever range those keep to.
+        self._ranges = column_ranges(store._matrix) if self.ridge == "auto" else None
+        return self._complete(store)
 
     def transform(self, X: Any) -> Any:
         """An array; for a Dask collection, a lazy one of the same kind."""
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        predictor, ridge = self.model_._predictor, self.model_.report.ridge
+        predictor, ranges = self.model_._predictor, self._ranges
         if not is_lazy(X):
-            return impute(X, predictor, ridge)
-        meta = _impute_chunk(_sample(X), predictor, ridge)
+            return impute(X, predictor, ranges)
+        meta = _impute_chunk(_sample(X), predictor, ranges)
         if hasattr(X, "map_partitions"):
-            return X.map_partitions(_impute_chunk, once(predictor), ridge, meta=meta)
+            return X.map_partitions(_impute_chunk, once(predictor), once(ranges), meta=meta)
         return X.rechunk({1: -1}).map_blocks(
-            _impute_chunk, once(predictor), ridge, meta=meta, token="r2rils-impute"
+            _impute_chunk, once(predictor), once(ranges), meta=meta, token="r2rils-impute"
         )
 
     def _checked(self, X: Any, reset: bool) -> Any:
@@ -192,6 +197,6 @@ def _floats(X: Any, **checks: Any) -> np.ndarray:
     return check_array(X, dtype=_FLOATS, ensure_all_finite="allow-nan", input_name="X", **checks)
 
 
-def _impute_chunk(X: Any, predictor: Any, ridge: float) -> Any:
-    filled = impute(_floats(X, ensure_min_samples=0), predictor, ridge)
+def _impute_chunk(X: Any, predictor: Any, ranges: Any) -> Any:
+    filled = impute(_floats(X, ensure_min_samples=0), predictor, ranges)
     return pd.DataFrame(filled, X.index, X.columns) if isinstance(X, pd.DataFrame) else filled

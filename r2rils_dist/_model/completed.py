@@ -12,10 +12,13 @@ from .._solver.factors import Factors
 from .predictor import Predictor
 
 
-def with_biases(f: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """L and R in float64, such that ``L @ R.T`` is the whole matrix."""
-    L = np.column_stack([f.P, f.mean + f.row_bias.astype(np.float64), np.ones(len(f.P))])
-    return L, np.column_stack([f.Q, np.ones(len(f.Q)), f.col_bias])
+def sides(f: Factors, biases: bool) -> tuple[np.ndarray, np.ndarray]:
+    """L and R such that ``L @ R.T`` is the product of the factors; with ``biases``, the whole matrix."""
+    P, Q = np.asarray(f.P), np.asarray(f.Q)
+    if not biases:
+        return P, Q
+    L = np.column_stack([P, f.mean + np.asarray(f.row_bias, np.float64), np.ones(len(P))])
+    return L, np.column_stack([Q, np.ones(len(Q)), np.asarray(f.col_bias)])
 
 
 def svd(L: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -25,15 +28,16 @@ def svd(L: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return U @ X, s, Yt @ V.T
 
 
+def triangle(F: np.ndarray) -> np.ndarray:
+    """The R of F's QR decomposition, with no copy of F."""
+    T: Any = np.empty((0, F.shape[1]))
+    for start in range(0, len(F), 1 << 16):
+        T = np.linalg.qr(np.vstack([T, F[start : start + (1 << 16)]]), mode="r")
+    return T
+
+
 def singular_values(f: Factors) -> np.ndarray:
-    """Those of ``P @ Q.T``, with no copy of a factor."""
-
-    def triangle(F: np.ndarray) -> np.ndarray:
-        T: Any = np.empty((0, f.rank))
-        for start in range(0, len(F), 1 << 16):
-            T = np.linalg.qr(np.vstack([T, F[start : start + (1 << 16)]]), mode="r")
-        return T
-
+    """Those of ``P @ Q.T``."""
     return np.linalg.svd(triangle(f.P) @ triangle(f.Q).T, compute_uv=False)
 
 
@@ -41,11 +45,12 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     import dask.array as da
 
     f, token = predictor.factors, uuid.uuid4().hex
-    L, R = with_biases(f) if predictor.biases else (f.P, f.Q)
+    L, R = sides(f, predictor.biases)
     heights, widths = da.core.normalize_chunks(chunks, (len(L), len(R)), dtype=np.float64)
     left = da.from_array(L, (heights, -1), name=f"r2rils-row-factors-{token}")
     right = da.from_array(R, (widths, -1), name=f"r2rils-column-factors-{token}")
-    bounds = (predictor.values.low, predictor.values.high) if predictor.clip else None
+    bounds = np.empty((len(R), 2))
+    bounds[:, 0], bounds[:, 1] = predictor.bounds(np.arange(len(R))) or (-np.inf, np.inf)
     return da.blockwise(
         _tile,
         "ij",
@@ -53,7 +58,8 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
         "ir",
         right,
         "jr",
-        bounds=bounds,
+        da.from_array(bounds, (widths, -1), name=f"r2rils-ranges-{token}"),
+        "jb",
         concatenate=True,
         align_arrays=False,
         name=f"r2rils-completed-{token}",
@@ -61,18 +67,16 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     )
 
 
-def _tile(L: np.ndarray, R: np.ndarray, bounds: tuple[float, float] | None) -> np.ndarray:
+def _tile(L: np.ndarray, R: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     tile = np.matmul(L, R.T, dtype=np.float64)
-    return tile if bounds is None else tile.clip(*bounds, out=tile)
+    return tile.clip(*bounds.T, out=tile)
 
 
 def labelled(array: np.ndarray, ids: Ids, side: str) -> Any:
     """A copy of factors as a DataFrame, or of biases as a Series."""
     import pandas as pd
 
-    index = pd.Index(ids.array.to_pandas(), name=side)
-    return (
-        pd.DataFrame(array, index, copy=True)
-        if array.ndim == 2
-        else pd.Series(array, index, name="bias", copy=True)
-    )
+    index, copy = pd.Index(ids.array.to_pandas(), name=side), np.array(array)
+    if copy.ndim == 2:
+        return pd.DataFrame(copy, index, copy=False)
+    return pd.Series(copy, index, name="bias", copy=False)

@@ -30,7 +30,7 @@ class Evaluation:
 
 def evaluate(predictor: Predictor, source: Source, client: Any, memory: float | str | None) -> Evaluation:
     client = resolve_client(client)
-    if not source.portable or len(source.parts) < 2 or predictor.nbytes > _SENT_BYTES:
+    if not source.portable or len(source.parts) < 2 or predictor.in_pieces or predictor.nbytes > _SENT_BYTES:
         client = None
     threads = max(1, (memory_budget(memory) - predictor.nbytes) // _THREAD_BYTES)
     unit = max(abs(predictor.values.low), abs(predictor.values.high)) or 1.0  # so that no square overflows
@@ -56,8 +56,8 @@ def _sums(
 ) -> tuple[np.ndarray, Unknown]:
     sums, unknown = np.zeros(3), Unknown()
     for batch in part():
-        predictions, new = predictor.predict(batch.rows, batch.cols)
-        errors = np.abs(predictions - batch.values) / unit
+        i, j, new = predictor.located(batch.rows, batch.cols)
+        errors = np.abs(predictor.predict(i, j) - batch.values) / unit
         sums += np.square(errors).sum(), errors.sum(), batch.bad_lines
         unknown = unknown.plus(new)
     return sums, unknown

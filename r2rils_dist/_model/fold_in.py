@@ -1,7 +1,6 @@
-"""Factors for new rows, with the columns held fixed.
+"""New rows from their entries, with the columns held fixed; or new columns, with the rows held fixed.
 
-Row i minimises ``‖x_i − μ − c − b_i − Q_i p_i‖² + λ_i ‖p_i‖² + BIAS_PENALTY · b_i²``. A fit ends with this
-same problem, so a training row's entries give back its factors.
+A fit ends with this same problem for the rows, so a training row's entries give back its factors.
 """
 
 from __future__ import annotations
@@ -9,116 +8,147 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from .._errors import InputError
+from .._readers import ReadOptions
 from .._runtime.blas import one_blas_thread
-from .._solver.factors import BIAS_PENALTY
-from .._store.blocks import index_type, offsets
+from .._runtime.machine import memory_budget
+from .._runtime.parallel import ordered_map
+from .._solver.fitted import ColumnUnits
+from .._store import as_store
+from .._store.blocks import offsets
 from .._store.matrix import Block, Matrix
-from .kernels import normal_equations
+from .line_solver import LineSolver
+from .lines import UNITS, as_factors, units_at, updated
 from .predictor import Predictor, listed, warn
-from .rated import Joined, Pattern, Rated
-from .rows import cuts, read_only, user_counts, user_rows
+from .rated import Joined, Rated
+from .rows import cuts, user_counts, user_rows
+from .side_features import with_more_features
 
-_GRAM_NUMBERS = 1 << 20  # in the normal matrices that are solved together
-_ENTRIES = 1 << 20
-_SINGULAR = 1e-13  # an eigenvalue of a normal matrix below this share of the largest is rounding
+_THREAD_BYTES = 256 << 20  # a block, the factors that it touches, and a batch of their equations
 
 
-def fold_in(predictor: Predictor, rated: Rated, ridge: float, matrix: Matrix) -> tuple[Predictor, Rated]:
-    """Rows of ``matrix`` with no entries, as a sparse matrix may declare them, are left as they are."""
-    row_ids, col_ids = (
-        (matrix.col_ids, matrix.row_ids) if matrix.transposed else (matrix.row_ids, matrix.col_ids)
-    )
-    positions = predictor.col_ids.positions(col_ids.array)
-    solver = _RowSolver(predictor, ridge)
-    solutions, patterns = [], []
+def folded(
+    predictor: Predictor,
+    rated: Rated,
+    entries: Any,
+    side: str,
+    tables: tuple[Any, Any],
+    duplicates: str,
+    memory: int | str | None,
+    options: ReadOptions,
+) -> tuple[Predictor, Rated]:
+    """The features come first, so that the entries may lie in lines that those bring."""
+    if not isinstance(side, str) or side not in ("rows", "cols"):
+        raise InputError(f'side must be "rows" or "cols", not {side!r}.')
+    if entries is None and all(table is None for table in tables):
+        raise InputError("There is nothing to fold in. Give entries, row_features or col_features.")
+    budget = memory_budget(memory)
+    for name, table in zip(("row", "col"), tables, strict=True):
+        if table is not None:
+            predictor = with_more_features(predictor, table, name, options)
+        predictor = predictor.transposed()
+    if entries is None:
+        return predictor, Joined.widened(rated, predictor.shape)
+    store = as_store(entries, duplicates=duplicates, client=None, memory=memory, options=options)
+    return _with_entries(predictor, rated, store._matrix, side == "cols", budget)
+
+
+def _with_entries(
+    predictor: Predictor, rated: Rated, matrix: Matrix, columns: bool, budget: int
+) -> tuple[Predictor, Rated]:
+    """Lines of ``matrix`` with no entries, as a sparse matrix may declare them, are left as they are."""
+    nouns = ("columns", "rows") if columns else ("rows", "columns")
+    if columns:
+        predictor, matrix = predictor.transposed(), replace(matrix, transposed=not matrix.transposed)
+    predictor, i, j = _with_rows(predictor, matrix, nouns, max(1, budget // 2 // _THREAD_BYTES))
+    if columns:
+        predictor, i, j = predictor.transposed(), j, i
+    return predictor, Joined(rated, i, j, predictor.shape)
+
+
+def _with_rows(
+    predictor: Predictor, matrix: Matrix, nouns: tuple[str, str], threads: int
+) -> tuple[Predictor, np.ndarray, np.ndarray]:
+    """Also returns the positions of the entries that were used."""
+    row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
+    ids = predictor.row_ids.extended(row_ids.take(np.flatnonzero(user_counts(matrix))))
+    rows, cols = ids.positions(row_ids.array), predictor.col_ids.positions(col_ids.array)
     with one_blas_thread():
-        for block in _known_entries(matrix, positions, solver.height):
-            solutions.append(solver.solve(block))
-            patterns.append(Pattern(block.indptr, block.indices.astype(index_type(len(predictor.col_ids)))))
-    pattern, given = Pattern.stacked(patterns), np.flatnonzero(user_counts(matrix))
-    counts, solution = np.diff(pattern.indptr)[given], np.concatenate(solutions)[given]
-
-    f, asked = predictor.factors, row_ids.take(given)
-    if left_out := matrix.n_entries - len(pattern.indices):
-        examples = listed(col_ids.take(np.flatnonzero(positions < 0)))
-        warn(
-            f"{left_out:,} of {matrix.n_entries:,} entries lie in columns that the model lacks ({examples}) "
-            "and were left out. To add columns, fit again with init=model."
+        solver = LineSolver(predictor)
+        blocks = _known_entries(matrix, rows, cols, solver)
+        answers = list(
+            ordered_map(_solved, blocks, None, label="fold-in", threads=threads, shared=(predictor, solver))
         )
-    if ridge == 0 and (thin := int((counts < solver.width).sum())):
-        warn(f"{thin:,} rows have fewer than {solver.width} entries, which cannot determine them. Give more.")
+    positions, used = (np.concatenate([answer[k] for answer in answers]) for k in (0, 1))
+    solved = {name: np.concatenate([answer[2][name] for answer in answers]) for name in answers[0][2]}
 
-    all_ids = predictor.row_ids.extended(asked)
-    rows, new = all_ids.positions(asked), len(all_ids) - len(f.P)
-    P, bias = np.pad(f.P, ((0, new), (0, 0))), np.pad(f.row_bias, (0, new))
-    solved = counts > 0  # a known row keeps its factors if none of its entries could be used
-    P[rows[solved]] = solution[solved, : f.rank]
-    if predictor.biases:
-        bias[rows[solved]] = solution[solved, f.rank]
-    return (
-        replace(predictor, factors=replace(f, P=P, row_bias=bias), row_ids=all_ids),
-        Joined(rated, rows, Pattern(offsets(counts), pattern.indices), (len(P), len(f.Q))),
-    )
-
-
-def impute(X: np.ndarray, predictor: Predictor, ridge: float) -> np.ndarray:
-    """A copy of X, whose columns are the model's, with each row's NaNs predicted from its other entries."""
-    f, solver, filled = predictor.factors, _RowSolver(predictor, ridge), np.array(X, order="C")
-    height = min(solver.height, max(1, _ENTRIES // X.shape[1]))
-    with one_blas_thread():
-        for start in range(0, len(X), height):
-            rows = filled[start : start + height]
-            seen = ~np.isnan(rows)
-            counts = seen.sum(axis=1)
-            solution = solver.solve(Block(offsets(counts), np.nonzero(seen)[1], rows[seen]))
-            if not predictor.biases and not counts.all():  # nothing to go by: the average row
-                solution[counts == 0] = f.P.mean(axis=0, dtype=np.float64)
-            estimate = solution[:, : f.rank] @ f.Q.T + solution[:, f.rank :].sum(axis=1, keepdims=True)
-            np.copyto(rows, predictor.clipped(estimate + f.col_bias + f.mean), where=~seen)
-    return filled
+    if left_out := matrix.n_entries - len(used):
+        examples = listed(col_ids.take(np.flatnonzero(cols < 0)))
+        warn(
+            f"{left_out:,} of {matrix.n_entries:,} entries lie in {nouns[1]} that the model lacks "
+            f"({examples}) and were left out. To add {nouns[1]}, fold them in first, or fit again with "
+            "init=model."
+        )
+    if not solver.penalised and (thin := int((solved["counts"] < solver.width).sum())):
+        warn(
+            f"{thin:,} {nouns[0]} have fewer than {solver.width} entries, which cannot determine them. "
+            "Give more."
+        )
+    return updated(predictor, ids, positions, solved), np.repeat(positions, solved["counts"]), used
 
 
-def _known_entries(matrix: Matrix, positions: np.ndarray, height: int) -> Iterator[Block]:
-    """The user's rows, at most ``height`` at a time, with the model's column positions and no others."""
-    for load in user_rows(matrix, values=True)[1]:
-        indptr, indices, values = load()[:3]
-        for start, stop in pairwise(cuts(np.diff(indptr), _ENTRIES, height)):
+def _known_entries(
+    matrix: Matrix, rows: np.ndarray, cols: np.ndarray, solver: LineSolver
+) -> Iterator[tuple[np.ndarray, Block]]:
+    """Some rows' positions, and their entries in the model's columns. A row that has none is passed over."""
+    starts, loaders = user_rows(matrix, values=True)
+    for top, load in zip(starts.tolist(), loaders, strict=False):
+        indptr, indices, values, weights = load()
+        for start, stop in pairwise(cuts(np.diff(indptr), solver.entries, solver.height)):
             entries = slice(indptr[start], indptr[stop])
-            columns = positions[indices[entries]]
+            columns = cols[indices[entries]]
             known = columns >= 0
-            bounds = offsets(known)[indptr[start : stop + 1] - indptr[start]]
-            yield Block(bounds, columns[known], values[entries][known].astype(np.float64))
+            counts = np.diff(offsets(known)[indptr[start : stop + 1] - indptr[start]])
+            block = Block(
+                offsets(counts[counts > 0]),
+                columns[known].astype(np.uint32),
+                values[entries][known].astype(np.float64),
+                None if weights is None else weights[entries][known].astype(np.float64) * matrix.weight_unit,
+            )
+            yield rows[top + start : top + stop][counts > 0], block
 
 
-class _RowSolver:
-    def __init__(self, predictor: Predictor, ridge: float) -> None:
-        f = predictor.factors
-        self._rank, self.width = f.rank, f.rank + predictor.biases
-        self.height = max(1, _GRAM_NUMBERS // self.width**2)  # rows to solve for at a time
-        self._strength = ridge * predictor.values.std
-        self._shift = f.mean + f.col_bias.astype(np.float64)
-        self._V = np.ones((len(f.Q), self.width))
-        # With no penalty any basis of Q's columns serves, and an orthonormal one is the best conditioned.
-        self._basis = np.eye(self.width)
-        if self._strength > 0:
-            self._V[:, : f.rank] = f.Q
-        else:
-            U, s, Wt = np.linalg.svd(f.Q.astype(np.float64), full_matrices=False)
-            present = s > s[0] * f.rank * np.finfo(f.Q.dtype).eps
-            self._V[:, : f.rank] = U * present
-            self._basis[: f.rank, : f.rank] = Wt * (present / np.where(present, s, 1))[:, None]
+def _solved(
+    task: tuple[np.ndarray, Block], predictor: Predictor, solver: LineSolver
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    positions, block = task
+    known = np.where(positions < len(predictor.row_ids), positions, -1)
+    units, centres = _units(predictor, known, block), predictor.row_facts.centres
+    Z, mass = solver.solve(block, units, None if centres is None else centres[known] * (known >= 0)[:, None])
+    solved = as_factors(predictor, Z, units) | {"mass": mass, "counts": np.diff(block.indptr)}
+    return positions, block.indices, solved | dict(zip(UNITS, units or (), strict=False))
 
-    def solve(self, block: Block) -> np.ndarray:
-        """A row of the result is ``p_i``, followed by ``b_i`` if there are biases."""
-        counts, lanes = np.diff(block.indptr), np.arange(self.width)
-        G, g = np.zeros((len(counts), self.width, self.width)), np.zeros((len(counts), self.width))
-        targets = block.values - self._shift[block.indices]
-        normal_equations(read_only(block.indptr), read_only(block.indices), targets, self._V, G, g)
-        penalty = self._strength * np.sqrt(np.maximum(counts, 1))
-        G[:, lanes, lanes] += np.where(lanes < self._rank, penalty[:, None], BIAS_PENALTY)
-        if (penalty > _SINGULAR * np.trace(G[:, : self._rank, : self._rank], axis1=1, axis2=2)).all():
-            return np.linalg.solve(G, g[..., None])[..., 0]
-        return (np.linalg.pinv(G, _SINGULAR, hermitian=True) @ g[..., None])[..., 0] @ self._basis
+
+def _units(predictor: Predictor, known: np.ndarray, block: Block) -> ColumnUnits | None:
+    """A standardised column keeps its centre and scale. One that had no entries takes them from these."""
+    units, before = units_at(predictor, known), predictor.row_facts.counts
+    if units is None or before is None or len(known) == 0:
+        return units
+    objective, starts, counts = predictor.objective, block.indptr[:-1], np.diff(block.indptr)
+    low, high = np.minimum.reduceat(block.values, starts), np.maximum.reduceat(block.values, starts)
+    weights = objective.targets(block.values, block.weights)[1].astype(np.float64)
+    mass = np.add.reduceat(weights, starts)
+    means = np.add.reduceat(weights * block.values, starts) / mass
+    deviations = (block.values - np.repeat(means, counts)) / objective.scale
+    scales = np.sqrt(np.add.reduceat(weights * np.square(deviations), starts) / mass)
+    fresh = (known < 0) | (before[known] == 0)
+    return ColumnUnits(
+        np.where(fresh, means - objective.shift, units.centre),
+        np.where(fresh & (low < high), scales, units.scale),
+        low,
+        high,
+    )

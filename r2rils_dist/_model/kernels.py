@@ -101,22 +101,6 @@ def best_slots(
 
 
 @kernel
-def normal_equations(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, V: np.ndarray, G: np.ndarray, g: np.ndarray
-) -> None:
-    """Add ``V_iᵀ V_i`` to ``G[i]`` and ``V_iᵀ x_i`` to ``g[i]``, where V_i is V at row i's entries."""
-    width = np.uintp(V.shape[1])
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            j = np.uintp(indices[e])
-            for a in range(width):
-                v = V[j, a]
-                g[i, a] += v * values[e]
-                for b in range(width):
-                    G[i, a, b] += v * V[j, b]
-
-
-@kernel
 def scatter_columns(
     indptr: np.ndarray,
     indices: np.ndarray,

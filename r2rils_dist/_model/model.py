@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from .._errors import InputError
 from .._folders.table_file import Output, Target
 from .._ids import Ids
 from .._readers import read_options
@@ -17,19 +18,19 @@ from .._report import Report
 from .._runtime.views import views
 from .._solver.factors import Factors
 from .._solver.fitted import FittedObjective
-from .._store import as_store, entries_of
-from .._store.matrix import Matrix
-from . import completed, predict, saved
+from .._store import DEFAULT_DUPLICATES, entries_of
+from . import completed, pickled, predict, saved
 from .evaluate import Evaluation, evaluate
 from .predict import Written
 from .predictor import Predictor
-from .rated import Pieces, Rated
+from .rated import Rated, column_counts
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from .catalogue import Catalogue
+    from .ranking import Ranking
     from .recommend import Recommendations
 
 Memory = int | str | None
@@ -42,11 +43,16 @@ class Model:
     may be shared by threads.
     """
 
-    def __init__(self, _predictor: Predictor, _rated: Rated, _report: Report) -> None:
-        self._predictor, self._rated, self._report = _predictor, _rated, _report
+    __module__ = "r2rils_dist"  # the name that a pickle records
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._predictor, self._rated, self._report)
+    def __init__(self, _predictor: Predictor, _rated: Rated, _report: Report) -> None:
+        self._predictor, self._rated, self._report = pickled.up_to_date(_predictor, _report), _rated, _report
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled.state_of(self._predictor, self._rated, self._report)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._predictor, self._rated, self._report = pickled.restored(state)
 
     def __repr__(self) -> str:
         return (
@@ -64,10 +70,12 @@ class Model:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self._row_ids), len(self._col_ids)
+        """The numbers of rows and of columns that the model knows."""
+        return self._predictor.shape
 
     @property
     def rank(self) -> int:
+        """The number of factors of each row and column."""
         return self._factors.rank
 
     @property
@@ -87,13 +95,23 @@ class Model:
 
     @property
     def row_biases(self) -> pd.Series:
+        """A copy, indexed by id; zeros in a model without biases."""
         return completed.labelled(self._factors.row_bias, self._row_ids, "row")
 
     @property
     def col_biases(self) -> pd.Series:
+        """A copy, indexed by id; zeros in a model without biases."""
         return completed.labelled(self._factors.col_bias, self._col_ids, "col")
 
-    def predict(self, rows: Any, cols: Any = None, *, clip: bool | None = None, **options: Any) -> Any:
+    def predict(
+        self,
+        rows: Any,
+        cols: Any = None,
+        *,
+        clip: bool | None = None,
+        return_std: bool = False,
+        **options: Any,
+    ) -> Any:
         """Predictions for the pairs ``(rows[e], cols[e])``, as a float64 array in their order.
 
         A single id on one side is paired with every id on the other. Without ``cols``, ``rows`` holds the
@@ -102,21 +120,31 @@ class Model:
 
         An unknown id gets the mean plus whichever bias is known. ``clip`` says whether to keep predictions
         within the range of the training values; by default, as the fit chose.
+
+        With ``return_std`` the result is a pair: the predictions, and the standard deviation of a new
+        observation around each. That needs a model with a learned prior.
         """
-        predictor, reading = self._clipping(clip), read_options(options)
-        if predict.is_lazy(rows) or predict.is_lazy(cols):
-            return predict.predict_lazily(predictor, rows, cols, reading)
-        if cols is None:
-            return predict.predict_source(predictor, entries_of(rows, reading, pairs=True))
-        return predict.predict_pairs(rows, cols, predictor)
+        answers = predict.Answers(self._clipping(clip), bool(return_std))
+        found = predict.predict(answers, rows, cols, read_options(options))
+        return tuple(found) if return_std else found[0]
 
     def write_predictions(
-        self, pairs: Any, path: Target, *, clip: bool | None = None, overwrite: bool = False, **options: Any
+        self,
+        pairs: Any,
+        path: Target,
+        *,
+        clip: bool | None = None,
+        return_std: bool = False,
+        overwrite: bool = False,
+        **options: Any,
     ) -> Written:
-        """Stream ``row, col, prediction`` to a Parquet or CSV file, in the order of the pairs."""
-        reading = read_options(options)
+        """Stream ``row, col, prediction`` to a Parquet or CSV file, in the order of the pairs.
+
+        ``return_std`` adds the column ``std``. The result has the pairs' ``count``, and the ``unknown``.
+        """
+        answers, reading = predict.Answers(self._clipping(clip), bool(return_std)), read_options(options)
         output = Output(path, overwrite, reading.storage_options)
-        return predict.write_predictions(self._clipping(clip), entries_of(pairs, reading, pairs=True), output)
+        return predict.write_predictions(answers, entries_of(pairs, reading, pairs=True), output)
 
     def evaluate(
         self,
@@ -131,7 +159,38 @@ class Model:
 
         ``unknown`` of them have an id that the model lacks; they are predicted and counted like the rest.
         """
+        if self._predictor.implicit:
+            raise InputError(
+                "A model of implicit feedback ranks columns and predicts no values, so it has no RMSE. "
+                "Use evaluate_ranking (r2rils evaluate --top 10)."
+            )
         return evaluate(self._clipping(clip), entries_of(test, read_options(options)), client, memory)
+
+    def evaluate_ranking(
+        self,
+        test: Any,
+        k: int = 10,
+        threshold: float | None = None,
+        *,
+        candidates: Any = None,
+        client: Any = None,
+        memory: Memory = None,
+        **options: Any,
+    ) -> Ranking:
+        """How well each row's top ``k`` finds its relevant test entries, beside the most popular columns.
+
+        An entry is relevant if its value is at least ``threshold``; with None, every one is. Every column
+        that the row did not have in training competes. With ``candidates`` only those do, and test entries
+        in other columns are left out.
+        """
+        from .ranking import evaluate_ranking
+
+        reading = read_options(options, implicit=self._predictor.implicit)
+        asked: dict[str, Any] = {"k": k, "candidates": candidates, "memory": memory}
+        recommend = partial(self._recommendations, exclude_rated=True, client=client, **asked)
+        return evaluate_ranking(
+            self._predictor, self._rated, recommend, test, reading, threshold=threshold, **asked
+        )
 
     def recommend(
         self,
@@ -147,7 +206,7 @@ class Model:
 
         ``rows`` is one id, several, or None for all. Scores are not clipped. Only ``candidates`` are
         considered, if given, and a row gets fewer than ``k`` if fewer qualify. An unknown row gets the
-        columns with the best biases.
+        columns with the best biases; with implicit feedback, the most popular ones.
         """
         tables = self._recommendations(rows, k, candidates, exclude_rated, client, memory)
         return pa.concat_tables([tables.empty, *tables]).to_pandas()
@@ -181,19 +240,41 @@ class Model:
         return similar(self._predictor, cols, k, candidates).to_pandas()
 
     def fold_in(
-        self, entries: Any, *, duplicates: str = "error", memory: Memory = None, **options: Any
+        self,
+        entries: Any = None,
+        *,
+        side: str = "rows",
+        row_features: Any = None,
+        col_features: Any = None,
+        duplicates: str = DEFAULT_DUPLICATES,
+        memory: Memory = None,
+        **options: Any,
     ) -> Model:
-        """A model that also knows the rows of ``entries``, which is anything that ``ingest`` reads.
+        """A model that also knows some new rows or columns, with no new fit.
 
-        The columns stay as they are. A row that is known already gets new factors from the entries given
-        here alone, so give all of them.
+        Parameters
+        ----------
+        entries
+            Anything that ``ingest`` reads with these ``options``, ``weights`` among them. A line that is
+            known already gets new factors from the entries given here alone, so give all of them.
+        side
+            ``"rows"`` solves for the rows of ``entries`` and holds the columns fixed; ``"cols"`` the reverse.
+        row_features, col_features
+            A table like the one that the model was fitted with. Its new ids join the model, with or
+            without entries.
+        duplicates
+            As for ``ingest``. ``"auto"`` sums a repeated pair with implicit feedback, and else refuses it.
+        memory
+            The budget of this process, such as ``"4GiB"``.
         """
-        from .fold_in import fold_in
+        from .fold_in import folded
 
-        store = as_store(
-            entries, duplicates=duplicates, client=None, memory=memory, options=read_options(options)
+        reading = read_options(options, implicit=self._predictor.implicit)
+        tables = row_features, col_features
+        return Model(
+            *folded(self._predictor, self._rated, entries, side, tables, duplicates, memory, reading),
+            self._report,
         )
-        return Model(*fold_in(self._predictor, self._rated, self.report.ridge, store._matrix), self._report)
 
     def to_dask_array(self, *, chunks: Any = "auto", clip: bool | None = None) -> Any:
         """The completed matrix, lazily. ``row_factors.index`` and ``col_factors.index`` label its axes."""
@@ -201,8 +282,7 @@ class Model:
 
     def svd(self, *, biases: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``U, s, Vt`` of the product of the factors; with ``biases``, of the whole unclipped matrix."""
-        f = self._factors
-        return completed.svd(*(completed.with_biases(f) if biases and self._biases else (f.P, f.Q)))
+        return completed.svd(*completed.sides(self._factors, biases and self._biases))
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Figure:
         """Draw the ``"convergence"``, the ``"search"`` for ridge or rank, the ``"spectrum"``, or all."""
@@ -216,7 +296,9 @@ class Model:
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Write the model to a folder or URL, with what each row has rated, so that it needs no store."""
-        self._rated = saved.save(self._predictor, self._rated, self._report, path, overwrite, storage_options)
+        self._predictor, self._rated = saved.save(
+            self._predictor, self._rated, self._report, path, overwrite, storage_options
+        )
 
     @property
     def _factors(self) -> Factors:
@@ -234,6 +316,16 @@ class Model:
     def _biases(self) -> bool:
         return self._predictor.biases
 
+    @property
+    def _objective(self) -> FittedObjective:
+        return self._predictor.objective
+
+    @cached_property
+    def _col_counts(self) -> np.ndarray:
+        """Each column's entries. A model of format 1 does not record them."""
+        counts = self._predictor.col_facts.counts
+        return column_counts(self._rated, self.shape[1]) if counts is None else np.asarray(counts, np.int64)
+
     @cached_property
     def _catalogue(self) -> Catalogue:
         from .recommend import shelve
@@ -241,7 +333,8 @@ class Model:
         return shelve(self._predictor)
 
     def _clipping(self, clip: bool | None) -> Predictor:
-        return self._predictor if clip is None else replace(self._predictor, clip=bool(clip))
+        predictor = self._predictor.for_predicting()
+        return predictor if clip is None else replace(predictor, clip=bool(clip))
 
     def _recommendations(
         self, rows: Any, k: int, candidates: Any, exclude_rated: bool, client: Any, memory: Memory
@@ -251,30 +344,6 @@ class Model:
         catalogue = self._catalogue if candidates is None else shelve(self._predictor, candidates)
         rated = self._rated if exclude_rated else None
         return Recommendations(self._predictor, catalogue, rated, rows, k, client, memory)
-
-
-def fitted_model(
-    factors: Factors,
-    matrix: Matrix,
-    report: Report,
-    *,
-    biases: bool,
-    clip: bool,
-    objective: FittedObjective | None = None,
-    features: tuple[Any, Any] = (None, None),
-) -> Model:
-    """All is in stored orientation. With no ``objective``, the fit had the plain ridge of the report."""
-    f, ids = factors, (matrix.row_ids, matrix.col_ids)
-    if matrix.transposed:
-        f, ids = f.transposed(), ids[::-1]
-        objective = objective and objective.transposed()
-    # A copy only of views, such as those into the solver's padded arrays.
-    arrays = (np.ascontiguousarray(array, f.P.dtype) for array in (f.P, f.Q, f.row_bias, f.col_bias))
-    P, Q, row_bias, col_bias = arrays
-    f = Factors(P, Q, row_bias, col_bias, float(f.mean))
-    return Model(
-        Predictor(f, *ids, matrix.values, bool(biases), bool(clip), objective), Pieces.of(matrix), report
-    )
 
 
 def load_model(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Model:

@@ -1,4 +1,4 @@
-"""Predictions for more pairs than memory holds: files as a stream, Dask collections lazily."""
+"""Predictions for any number of pairs: arrays at once, files as a stream, Dask collections lazily."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from .._folders.table_file import Output
 from .._readers import ReadOptions, open_source
 from .._readers.source import Batch, Source
 from .._runtime.parallel import ordered_map
+from .._store import entries_of
+from .error_bars import require_variances, standard_deviations
 from .predictor import Predictor, Unknown, like
 
 _THREADS = 4  # more would only wait for the reader, each with a batch in hand
@@ -29,44 +31,76 @@ class Written:
     unknown: int
 
 
-class _Stream:
-    """Tables of row, col and prediction, in the order of the source."""
+@dataclass(frozen=True)
+class Answers:
+    """What is given for each pair: its prediction and, with ``std``, a standard deviation."""
 
-    def __init__(self, predictor: Predictor, source: Source) -> None:
-        self._predictor, self._source = predictor, source
+    predictor: Predictor
+    std: bool = False
+
+    def __post_init__(self) -> None:
+        if self.std:
+            require_variances(self.predictor)
+
+    @property
+    def names(self) -> list[str]:
+        return ["prediction", "std"][: 1 + self.std]
+
+    def at(self, rows: Any, cols: Any) -> tuple[list[np.ndarray], Unknown]:
+        """An array for each of the names."""
+        i, j, unknown = self.predictor.located(rows, cols)
+        deviations = [standard_deviations(self.predictor, i, j)] if self.std else []
+        return [self.predictor.predict(i, j), *deviations], unknown
+
+
+def predict(answers: Answers, rows: Any, cols: Any, options: ReadOptions) -> list[Any]:
+    """An array, or a lazy collection, for each of the answers' names."""
+    if is_lazy(rows) or is_lazy(cols):
+        return _lazily(answers, rows, cols, options)
+    if cols is None:
+        return _of_source(answers, entries_of(rows, options, pairs=True))
+    return _of_pairs(rows, cols, answers)
+
+
+class _Stream:
+    """Tables of row, col and the answers, in the order of the source."""
+
+    def __init__(self, answers: Answers, source: Source) -> None:
+        self._answers, self._source = answers, source
         self.unknown = Unknown()
 
     def __iter__(self) -> Iterator[pa.Table]:
         batches = self._source.batches()
         for table, new in ordered_map(
-            _predicted, batches, None, label="predict", threads=_THREADS, shared=(self._predictor,)
+            _predicted, batches, None, label="predict", threads=_THREADS, shared=(self._answers,)
         ):
             self.unknown = self.unknown.plus(new)
             yield table
-        self._predictor.warn_of(self.unknown)
+        self._answers.predictor.warn_of(self.unknown)
 
 
-def _predicted(batch: Batch, predictor: Predictor) -> tuple[pa.Table, Unknown]:
-    predictions, unknown = predictor.predict(batch.rows, batch.cols)
-    rows, cols = like(batch.rows, predictor.row_ids), like(batch.cols, predictor.col_ids)
-    return pa.table({"row": rows, "col": cols, "prediction": predictions}), unknown
+def _predicted(batch: Batch, answers: Answers) -> tuple[pa.Table, Unknown]:
+    found, unknown = answers.at(batch.rows, batch.cols)
+    rows, cols = like(batch.rows, answers.predictor.row_ids), like(batch.cols, answers.predictor.col_ids)
+    return pa.table([rows, cols, *found], ["row", "col", *answers.names]), unknown
 
 
-def predict_source(predictor: Predictor, source: Source) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(t["prediction"].to_numpy() for t in _Stream(predictor, source))])
+def _of_source(answers: Answers, source: Source) -> list[np.ndarray]:
+    tables = [table.select(answers.names) for table in _Stream(answers, source)]
+    return [np.concatenate([np.empty(0), *(t[name].to_numpy() for t in tables)]) for name in answers.names]
 
 
-def write_predictions(predictor: Predictor, source: Source, output: Output) -> Written:
+def write_predictions(answers: Answers, source: Source, output: Output) -> Written:
     nothing = pa.array([], pa.int64())
-    stream = _Stream(predictor, source)
-    output.write(stream, _predicted(Batch(nothing, nothing, np.empty(0)), predictor)[0])
+    stream = _Stream(answers, source)
+    output.write(stream, _predicted(Batch(nothing, nothing, np.empty(0)), answers)[0])
     return Written(stream.unknown.total, stream.unknown.pairs)
 
 
-def predict_pairs(rows: Any, cols: Any, predictor: Predictor) -> np.ndarray:
-    predictions, unknown = predictor.predict(rows, cols)
-    predictor.warn_of(unknown)
-    return predictions
+def _of_pairs(rows: Any, cols: Any, answers: Answers) -> list[np.ndarray]:
+    found, unknown = answers.at(rows, cols)
+    answers.predictor.warn_of(unknown)
+    return found
 
 
 def is_lazy(data: Any) -> bool:
@@ -80,19 +114,21 @@ def once(value: Any) -> Any:
     return dask.delayed(value, name=f"r2rils-model-{uuid.uuid4().hex}", traverse=False)
 
 
-def predict_lazily(predictor: Predictor, rows: Any, cols: Any, options: ReadOptions) -> Any:
-    """A Dask array for Dask arrays; a Dask Series with the input's index for a Dask DataFrame or Series."""
+def _lazily(answers: Answers, rows: Any, cols: Any, options: ReadOptions) -> list[Any]:
+    """Dask arrays for Dask arrays; Dask Series with the input's index for a Dask DataFrame or Series."""
     import dask.array as da
 
-    meta = ("prediction", "float64")
+    meta = dict.fromkeys(answers.names, "float64")
     if cols is None and hasattr(rows, "map_partitions") and rows.ndim == 2:
-        return rows.map_partitions(_predict_frame, once(predictor), once(options), meta=meta)
+        frame = rows.map_partitions(_predict_frame, once(answers), once(options), meta=meta)
+        return [frame[name] for name in answers.names]
     if cols is None and isinstance(rows, da.Array) and rows.shape[1:] == (2,):
         rows, cols = rows[:, 0], rows[:, 1]
     if all(hasattr(side, "map_partitions") and side.ndim == 1 for side in (rows, cols)):
         if rows.npartitions != cols.npartitions:
             raise InputError("The two Dask Series are partitioned differently. Take both from one DataFrame.")
-        return rows.map_partitions(_predict_series, cols, once(predictor), meta=meta)
+        frame = rows.map_partitions(_predict_series, cols, once(answers), meta=meta)
+        return [frame[name] for name in answers.names]
     if all(isinstance(side, da.Array | np.ndarray) and side.ndim == 1 for side in (rows, cols)):
         if abs(rows.shape[0] - cols.shape[0]) > 0:  # an unknown length is NaN
             raise InputError(
@@ -100,27 +136,39 @@ def predict_lazily(predictor: Predictor, rows: Any, cols: Any, options: ReadOpti
                 "Give one of each for every pair."
             )
         sides = da.asarray(rows), "i", da.asarray(cols), "i"
-        return da.blockwise(
-            predict_pairs, "i", *sides, once(predictor), None, token="r2rils-predict", meta=np.empty(0)
+        width = len(answers.names)
+        stacked = da.blockwise(
+            _predict_chunks,
+            "ni",
+            *sides,
+            once(answers),
+            None,
+            new_axes={"n": width},
+            token="r2rils-predict",
+            meta=np.empty((0, 0)),
         )
+        return [stacked[n] for n in range(width)]
     raise InputError(
         "Give the pairs as two flat Dask arrays, two Dask Series, one Dask DataFrame, or one Dask array "
         "with two columns."
     )
 
 
-def _predict_series(rows: Any, cols: Any, predictor: Predictor) -> Any:
-    return _beside(rows, predict_pairs(rows, cols, predictor))
+def _predict_chunks(rows: Any, cols: Any, answers: Answers) -> np.ndarray:
+    return np.stack(_of_pairs(rows, cols, answers))
 
 
-def _predict_frame(pairs: Any, predictor: Predictor, options: ReadOptions) -> Any:
-    empty = len(pairs) == 0
-    return _beside(
-        pairs, np.empty(0) if empty else predict_source(predictor, open_source(pairs, options, pairs=True))
-    )
+def _predict_series(rows: Any, cols: Any, answers: Answers) -> Any:
+    return _beside(rows, answers.names, _of_pairs(rows, cols, answers))
 
 
-def _beside(partition: Any, predictions: np.ndarray) -> Any:
+def _predict_frame(pairs: Any, answers: Answers, options: ReadOptions) -> Any:
+    if len(pairs) == 0:
+        return _beside(pairs, answers.names, [np.empty(0) for _ in answers.names])
+    return _beside(pairs, answers.names, _of_source(answers, open_source(pairs, options, pairs=True)))
+
+
+def _beside(partition: Any, names: list[str], found: list[np.ndarray]) -> Any:
     import pandas as pd
 
-    return pd.Series(predictions, index=partition.index, name="prediction")
+    return pd.DataFrame(dict(zip(names, found, strict=True)), index=partition.index)

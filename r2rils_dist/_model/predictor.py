@@ -1,21 +1,23 @@
-"""The part of a model that predicts: factors, ids and the range to clip to. This is what workers receive."""
+"""All of a model but its report and what each row has rated: factors, ids, range and objective."""
 
 from __future__ import annotations
 
 import inspect
 import reprlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from .._errors import DataWarning, InputError
+from .._folders.tall import HELD_BYTES, Tall
 from .._ids import Ids
 from .._solver.factors import Factors
 from .._solver.fitted import FittedObjective
 from .._store.matrix import ValueSummary
+from .facts import SideFacts
 from .values import values_at
 
 _NEARLY_ALL = 0.9
@@ -36,7 +38,10 @@ class Unknown(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Everything is in the user's orientation. ``values`` describes the training values."""
+    """A model's is in the user's orientation. ``values`` describes the training values.
+
+    In a large model an array over the lines may be ``Tall``: index it, and never take it whole.
+    """
 
     factors: Factors
     row_ids: Ids
@@ -44,10 +49,43 @@ class Predictor:
     values: ValueSummary
     biases: bool
     clip: bool
-    objective: FittedObjective | None = None
+    objective: FittedObjective
+    row_facts: SideFacts
+    col_facts: SideFacts
 
-    def predict(self, rows: Any, cols: Any) -> tuple[np.ndarray, Unknown]:
-        """Predictions for pairs of ids. A single id on one side is paired with every id on the other."""
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_ids), len(self.col_ids)
+
+    @property
+    def implicit(self) -> bool:
+        return bool(self.objective.implicit)
+
+    def transposed(self) -> Predictor:
+        return Predictor(
+            self.factors.transposed(),
+            self.col_ids,
+            self.row_ids,
+            self.values,
+            self.biases,
+            self.clip,
+            self.objective.transposed(),
+            self.col_facts,
+            self.row_facts,
+        )
+
+    def for_predicting(self) -> Predictor:
+        """Without the large arrays that only folding in needs: what is sent to workers."""
+        rows, cols = (replace(side, basis=None) for side in (self.objective.rows, self.objective.cols))
+        return replace(
+            self,
+            objective=replace(self.objective, rows=rows, cols=cols),
+            row_facts=replace(self.row_facts, centres=None),
+            col_facts=replace(self.col_facts, centres=None),
+        )
+
+    def located(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray, Unknown]:
+        """The positions of pairs of ids. A single id on one side is paired with every id on the other."""
         i, j = self.row_ids.positions(rows), self.col_ids.positions(cols)
         if len(i) != len(j) and 1 not in (len(i), len(j)):
             raise InputError(
@@ -55,13 +93,41 @@ class Predictor:
             )
         strangers = int((i < 0).sum()), int((j < 0).sum())  # a single id counts once
         i, j = np.broadcast_arrays(i, j)
-        predictions = values_at(self.factors, i, j, biases=self.biases, training_mean=self.values.mean)
-        return self.clipped(predictions), Unknown(len(i), *strangers, int(((i < 0) | (j < 0)).sum()))
+        return i, j, Unknown(len(i), *strangers, int(((i < 0) | (j < 0)).sum()))
 
-    def clipped(self, predictions: np.ndarray) -> np.ndarray:
-        return (
-            predictions.clip(self.values.low, self.values.high, out=predictions) if self.clip else predictions
-        )
+    def predict(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """At these positions, where -1 is an unknown id."""
+        mean = 0.0 if self.implicit else self.values.mean
+        predictions = values_at(self.factors, i, j, biases=self.biases, training_mean=mean)
+        if self.implicit:
+            newcomers = self.newcomers(i) & (j >= 0)
+            predictions[newcomers] = self.popularity(j[newcomers])
+        bounds = self.bounds(j)
+        return predictions if bounds is None else predictions.clip(*bounds, out=predictions)
+
+    def newcomers(self, rows: np.ndarray) -> np.ndarray:
+        """With implicit feedback, which rows nothing is known of. They score columns by ``popularity``."""
+        assert self.row_facts.counts is not None
+        new = rows < 0
+        empty = np.flatnonzero(~new & (self.row_facts.counts[rows] == 0))
+        new[empty] = ~self.factors.P[rows[empty]].any(axis=1)  # features may have given them factors
+        return new
+
+    def popularity(self, cols: np.ndarray) -> np.ndarray:
+        """The share of the rows that have each of these columns."""
+        assert self.col_facts.counts is not None
+        return np.asarray(self.col_facts.counts[cols] / len(self.row_ids))
+
+    def bounds(self, cols: np.ndarray) -> tuple[Any, Any] | None:
+        """What predictions in these columns are clipped to, if they are: two numbers, or two arrays."""
+        units, (low, high) = self.objective.cols.units, self.values[2:]
+        if not self.clip:
+            return None
+        if self.implicit:
+            return 0.0, 1.0
+        if units is None:
+            return low, high
+        return np.where(cols < 0, low, units.low[cols]), np.where(cols < 0, high, units.high[cols])
 
     def warn_of(self, unknown: Unknown) -> None:
         warn_if_nearly_all(unknown.rows, unknown.total, "row", self.row_ids)
@@ -69,8 +135,21 @@ class Predictor:
 
     @property
     def nbytes(self) -> int:
-        """With an allowance for the ids and their index."""
-        return self.factors.P.nbytes + self.factors.Q.nbytes + 32 * (len(self.row_ids) + len(self.col_ids))
+        """Of what is held, with an allowance for the ids and their index."""
+        factors: list[Any] = [self.factors.P, self.factors.Q]
+        return sum(HELD_BYTES if isinstance(F, Tall) else F.nbytes for F in factors) + 32 * sum(self.shape)
+
+    @property
+    def in_pieces(self) -> bool:
+        """Whether a factor is read from elsewhere as it is needed."""
+        return any(isinstance(F, Tall) for F in (self.factors.P, self.factors.Q))
+
+
+def plain_ridge(ridge: float, factors: Factors, values: ValueSummary, biases: bool) -> FittedObjective:
+    """The objective of a fit that has left no other."""
+    return FittedObjective.of_ridge(
+        ridge if values.std else 0, factors.rank, biases, factors.mean, values.std or 1.0
+    )
 
 
 def warn_if_nearly_all(unknown: int, total: int, side: str, known: Ids) -> None:

@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -61,6 +61,13 @@ class Rated(Protocol):
         """The lists of these rows, which must be in ascending order."""
 
 
+def column_counts(rated: Rated, n_cols: int) -> np.ndarray:
+    counts = np.zeros(n_cols, np.int64)
+    for pattern in in_runs(rated, 1 << 22):
+        counts += np.bincount(pattern.indices, minlength=n_cols)
+    return counts
+
+
 def in_runs(rated: Rated, entries: int) -> Iterator[Pattern]:
     """The whole pattern, about so many entries at a time."""
     for start, stop in pairwise(cuts(rated.counts, entries)):
@@ -95,10 +102,6 @@ class Pieces:
         """The same pattern; if it is small, in memory, where it outlives the files that it came from."""
         return self if 4 * int(self.counts.sum()) > HELD_BYTES else Pieces.in_memory(self._whole())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle must outlive a temporary store, and carry none of a remote store's credentials."""
-        return Pieces.in_memory, (self._whole(),)
-
     def _whole(self) -> Pattern:
         return Pattern.stacked([load() for load in self._loaders])
 
@@ -127,12 +130,10 @@ def _without_values(load: Loader) -> Pattern:
 
 
 class Joined:
-    """An earlier pattern together with the rows that were folded in since, which may be new or not."""
+    """An earlier pattern together with the entries that were folded in since, in new lines or not."""
 
-    def __init__(self, earlier: Rated, rows: np.ndarray, later: Pattern, shape: tuple[int, int]) -> None:
-        """``later`` holds the lists of ``rows``."""
-        added = _sparse(later, shape[1]).tocoo()
-        self._added = sparse.csr_array((added.data, (rows[added.row], added.col)), shape=shape)
+    def __init__(self, earlier: Rated, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> None:
+        self._added = sparse.csr_array((np.ones(len(rows), bool), (rows, cols)), shape=shape)
         if isinstance(earlier, Joined):  # stay two layers deep, however often a model is updated
             before = earlier._added.copy()
             before.resize(shape)
@@ -140,6 +141,11 @@ class Joined:
         self._earlier: Rated = earlier
         self.counts = np.diff(self._added.indptr).astype(np.int64)
         self.counts[: len(earlier.counts)] += earlier.counts
+
+    @classmethod
+    def widened(cls, earlier: Rated, shape: tuple[int, int]) -> Joined:
+        """With more lines, which have no entries."""
+        return cls(earlier, np.empty(0, np.int64), np.empty(0, np.int64), shape)
 
     @property
     def folder(self) -> str | None:
@@ -149,6 +155,8 @@ class Joined:
         n_cols = self._added.shape[1]
         old = rows[rows < len(self._earlier.counts)]
         earlier = Pattern.stacked([self._earlier.take(old), Pattern.empty(len(rows) - len(old))])
+        if self._added.nnz == 0:
+            return earlier
         both = _sparse(earlier, n_cols) + self._added[rows]
         return Pattern(both.indptr.astype(np.int64), both.indices.astype(index_type(n_cols)))
 

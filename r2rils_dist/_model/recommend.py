@@ -14,6 +14,7 @@ from .._ids import Ids, canonical
 from .._runtime.parallel import memory_budget, ordered_map, resolve_client
 from .._store.blocks import whole_number
 from .catalogue import Catalogue
+from .lines import average_factors
 from .predictor import Predictor, like, listed, warn_if_nearly_all
 from .rated import HELD_BYTES, Pattern, Rated
 from .rows import cuts
@@ -35,12 +36,31 @@ class _Task(NamedTuple):
 
 
 def shelve(predictor: Predictor, candidates: Any = None) -> Catalogue:
-    """The columns as vectors ``(q_j, c_j)``, which a row meets as ``(p_i, 1)``."""
+    """The columns as vectors ``(q_j, c_j)``, which meet those of ``row_vectors``.
+
+    With implicit feedback there are no biases, and c is a column's popularity.
+    """
     f = predictor.factors
-    columns = _offered(predictor.col_ids, candidates)
-    spread = np.abs(f.P[:: len(f.P) // 1000 + 1]).mean(axis=0)
-    promise = f.col_bias[columns] + 2 * np.linalg.norm(f.Q[columns] * spread, axis=1)
-    return Catalogue(np.column_stack([f.Q, f.col_bias]), columns[np.argsort(-promise, kind="stable")])
+    columns, Q = _offered(predictor.col_ids, candidates), np.asarray(f.Q)
+    c = (
+        predictor.popularity(np.arange(len(Q))).astype(Q.dtype)
+        if predictor.implicit
+        else np.asarray(f.col_bias)
+    )
+    spread = np.abs(f.P[:1000] if predictor.in_pieces else f.P[:: len(f.P) // 1000 + 1]).mean(axis=0)
+    promise = c[columns] + 2 * np.linalg.norm(Q[columns] * spread, axis=1)
+    return Catalogue(np.column_stack([Q, c]), columns[np.argsort(-promise, kind="stable")])
+
+
+def row_vectors(predictor: Predictor, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors that meet a catalogue's, and what to add to the products. Position -1 is unknown."""
+    f, new = predictor.factors, rows < 0
+    R = np.column_stack([f.P[rows], np.ones(len(rows), f.P.dtype)])
+    if predictor.implicit:
+        R[new], R[:, -1] = 0, predictor.newcomers(rows)
+    elif new.any():  # without biases to rank by, a newcomer is taken for the average row
+        R[new, :-1] = 0 if predictor.biases else average_factors(predictor)
+    return R, f.mean + np.where(new, 0, f.row_bias[rows]).astype(np.float64)
 
 
 def _offered(ids: Ids, candidates: Any) -> np.ndarray:
@@ -110,19 +130,14 @@ class Recommendations:
                 lists = Pattern(np.concatenate([[0], lists.indptr]), lists.indices)
             for start, stop in pairwise(cuts(counts[first:last], _TASK_ENTRIES, height)):
                 asked = self._asked.take(np.arange(first + start, first + stop))  # a slice would pickle whole
-                yield _Task(asked, *self._vectors(rows[start:stop]), lists.take(where[start:stop]))
-
-    def _vectors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f, new = self._predictor.factors, rows < 0
-        R = np.column_stack([f.P[rows], np.ones(len(rows), f.P.dtype)])
-        if new.any():  # without biases to rank by, a newcomer is taken for the average row
-            R[new, :-1] = 0 if self._predictor.biases else f.P.mean(axis=0, dtype=np.float64)
-        return R, f.mean + np.where(new, 0, f.row_bias[rows]).astype(np.float64)
+                yield _Task(
+                    asked, *row_vectors(self._predictor, rows[start:stop]), lists.take(where[start:stop])
+                )
 
 
 def similar(predictor: Predictor, cols: Any, k: int, candidates: Any) -> pa.Table:
     """By the cosine between the columns' factors. A column whose factors are all zero is like no other."""
-    k, ids, Q = whole_number("k", k, 1), predictor.col_ids, predictor.factors.Q
+    k, ids, Q = whole_number("k", k, 1), predictor.col_ids, np.asarray(predictor.factors.Q)
     asked = ids.array if cols is None else canonical(cols)
     positions = ids.positions(asked)
     if (positions < 0).any():

@@ -44,12 +44,22 @@ def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
     from .kernels import scatter_columns
 
     indptr = offsets(matrix.col_counts[first:stop])
-    piece = Block(indptr, np.zeros(indptr[-1], np.uint32), np.zeros(indptr[-1] if values else 0))
+    length, weighted = indptr[-1], values and matrix.mean_weight is not None
+    rows, numbers, weights = (
+        np.zeros(length, np.uint32),
+        np.zeros(length * values),
+        np.zeros(length * weighted, np.float32),
+    )
     cursor = indptr[:-1].copy()
     for top, load in zip(matrix.row_starts.tolist(), matrix.loaders, strict=False):
-        starts, columns, numbers = map(read_only, load()[:3])
-        scatter_columns(starts, columns, numbers, top, first, cursor, piece.indices, piece.values)
-    return piece
+        block = load()
+        starts, columns = read_only(block.indptr), read_only(block.indices)
+        if weighted and block.weights is not None:
+            scatter_columns(
+                starts, columns, read_only(block.weights), top, first, cursor.copy(), rows, weights
+            )
+        scatter_columns(starts, columns, read_only(block.values), top, first, cursor, rows, numbers)
+    return Block(indptr, rows, numbers, weights if weighted else None)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""A model as a folder of format 1, in the user's orientation.
+"""A model as a folder, in the user's orientation. ``state.py`` has all its parts but these.
 
-attributes      mean, biases, clip, values (mean, std, low and high of the training values), report
-row_factors, col_factors, row_biases, col_biases, row_ids, col_ids
+report          an attribute
+row_ids, col_ids
 rated_counts    for each row, how many columns it has rated
 rated_starts    piece K holds the rows rated_starts[K] to rated_starts[K + 1]
 rated_K         those rows' rated columns as positions, one row after the other
@@ -20,23 +20,23 @@ from .._folders.folder import Folder, Options, expecting_format, open_folder
 from .._folders.place import Place
 from .._folders.writer import FolderWriter
 from .._report import Report, report_from_json, report_to_json
-from .._solver.factors import Factors
 from .._store.blocks import index_type, offsets
-from .._store.matrix import ValueSummary
+from . import saved_arrays
 from .predictor import Predictor
 from .rated import Pattern, Pieces, Rated, in_runs
+from .state import VERSION, put_together, taken_apart
 
 PIECE_ENTRIES = 1 << 22
-_ARRAYS = {"row_factors": "P", "col_factors": "Q", "row_biases": "row_bias", "col_biases": "col_bias"}
 
 
 def save(
     predictor: Predictor, rated: Rated, report: Report, path: Any, overwrite: bool, options: Options
-) -> Rated:
-    """Returns the pattern to go on with: the new copy, if it has replaced the files that ``rated`` reads."""
-    with FolderWriter(path, "model", overwrite=overwrite, storage_options=options) as writer:
-        for name, field in _ARRAYS.items():
-            writer.write(name, getattr(predictor.factors, field))
+) -> tuple[Predictor, Rated]:
+    """Returns what to go on with: the new copy, where it has replaced the files that these read."""
+    attrs, arrays = taken_apart(predictor)
+    with FolderWriter(path, "model", version=VERSION, overwrite=overwrite, storage_options=options) as writer:
+        for name, array in arrays.items():
+            saved_arrays.write(writer, name, array)
         writer.write_ids("row_ids", predictor.row_ids)
         writer.write_ids("col_ids", predictor.col_ids)
         counts = []
@@ -45,42 +45,22 @@ def save(
             counts.append(np.diff(piece.indptr).astype(np.uint32))
         writer.write("rated_counts", np.concatenate(counts))
         writer.write("rated_starts", offsets(np.array([len(piece) for piece in counts])))
-        folder = writer.publish(
-            {
-                "mean": predictor.factors.mean,
-                "biases": predictor.biases,
-                "clip": predictor.clip,
-                "values": predictor.values._asdict(),
-                "report": report_to_json(report),
-            }
+        folder = writer.publish(attrs | {"report": report_to_json(report)})
+    if any(getattr(array, "folder", None) == folder.root.url for array in arrays.values()):
+        predictor = put_together(
+            attrs, partial(saved_arrays.read, folder), predictor.row_ids, predictor.col_ids, report.ridge
         )
-    return _rated(folder, predictor) if rated.folder == folder.root.url else rated
+    return predictor, _rated(folder, predictor) if rated.folder == folder.root.url else rated
 
 
 def load(path: Any, options: Options) -> tuple[Predictor, Rated, Report]:
     folder = open_folder(path, "model", storage_options=options)
     with expecting_format(folder.manifest):
-        attrs = folder.attrs
-        arrays = {field: folder.read(name) for name, field in _ARRAYS.items()}
-        predictor = Predictor(
-            Factors(**arrays, mean=float(attrs["mean"])),
-            folder.read_ids("row_ids"),
-            folder.read_ids("col_ids"),
-            ValueSummary(**{name: float(value) for name, value in attrs["values"].items()}),
-            bool(attrs["biases"]),
-            bool(attrs["clip"]),
-        )
-        m, n, r = len(predictor.row_ids), len(predictor.col_ids), predictor.factors.rank
-        shapes, types = zip(*((array.shape, array.dtype.name) for array in arrays.values()), strict=True)
-        if (
-            shapes != ((m, r), (n, r), (m,), (n,))
-            or 0 in (m, n, r)
-            or set(types) not in ({"float32"}, {"float64"})
-        ):
-            raise ValueError("the factors do not match the ids")
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise ValueError("a factor is not finite")
-        return predictor, _rated(folder, predictor).detached(), report_from_json(attrs["report"])
+        report = report_from_json(folder.attrs["report"])
+        row_ids, col_ids = folder.read_ids("row_ids"), folder.read_ids("col_ids")
+        read = partial(saved_arrays.read, folder)
+        predictor = put_together(folder.attrs, read, row_ids, col_ids, report.ridge)
+        return predictor, _rated(folder, predictor).detached(), report
 
 
 def _rated(folder: Folder, predictor: Predictor) -> Pieces:

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import r2rils_dist as rd
-from r2rils_dist._model import fold_in, rows
+from r2rils_dist._model import least_squares, line_solver, rows
 from tests.model.helpers import assert_same, brute_force, known
 
 
@@ -27,7 +27,8 @@ def newcomers(case, count, each, seed=0):
 
 @pytest.mark.parametrize(("count", "each"), [(1, 1), (6, 9), (50, 3)])
 def test_new_rows_solve_their_penalised_problem(count, each, monkeypatch):
-    monkeypatch.setattr(fold_in, "_GRAM_NUMBERS", 100)
+    monkeypatch.setattr(least_squares, "BATCH_NUMBERS", 30)
+    monkeypatch.setattr(line_solver, "_BLOCK_NUMBERS", 100)
     monkeypatch.setattr(rows, "TURNED_ENTRIES", 80)
     case = known(30, 20)
     entries = newcomers(case, count, each)

@@ -1,0 +1,83 @@
+"""From what a fit leaves, in stored orientation, to a model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._folders.tall import Tall
+from .._report import Report
+from .._runtime.blas import one_blas_thread
+from .._solver.factors import Factors
+from .._solver.fitted import FittedObjective, Side
+from .._store.matrix import Matrix
+from .error_bars import spread_of
+from .facts import SideFacts
+from .lines import arrays_of, with_arrays
+from .model import Model
+from .predictor import Predictor, plain_ridge
+from .rated import Joined, Pieces, Rated
+from .side_features import with_fitted_features
+
+if TYPE_CHECKING:
+    from .._features import Features
+
+
+def fitted_model(
+    factors: Factors,
+    matrix: Matrix,
+    report: Report,
+    *,
+    biases: bool,
+    clip: bool,
+    objective: FittedObjective | None = None,
+    features: tuple[Features | None, Features | None] = (None, None),
+) -> Model:
+    """With no ``objective``, the fit had the plain ridge of the report.
+
+    A ``Tall`` array may stand for any array over the lines, in the factors or in the objective.
+    """
+    dtype = factors.P.dtype
+    P, Q, b, c = (_own(array, dtype) for array in (factors.P, factors.Q, factors.row_bias, factors.col_bias))
+    f = Factors(P, Q, b, c, float(factors.mean))
+    objective = objective or plain_ridge(report.ridge, f, matrix.values, bool(biases))
+    objective = replace(objective, rows=_in_float64(objective.rows), cols=_in_float64(objective.cols))
+    facts = (SideFacts(counts.astype(np.uint32)) for counts in (matrix.row_counts, matrix.col_counts))
+    predictor = Predictor(
+        f, matrix.row_ids, matrix.col_ids, matrix.values, bool(biases), bool(clip), objective, *facts
+    )
+    with one_blas_thread():
+        for given in features:  # the rows, and then the columns
+            predictor = _finished_rows(predictor, given).transposed()
+    grown = predictor.shape != matrix.shape
+    if matrix.transposed:
+        predictor = predictor.transposed()
+    rated: Rated = Pieces.of(matrix)
+    return Model(predictor, Joined.widened(rated, predictor.shape) if grown else rated, report)
+
+
+def _own(array: Any, dtype: Any = None) -> Any:
+    """A copy only of views, such as those into the solver's padded arrays."""
+    return array if isinstance(array, Tall) else np.ascontiguousarray(array, dtype)
+
+
+def _in_float64(side: Side) -> Side:
+    """As the small arrays come back from a saved model, so that saving changes no result."""
+    small: dict[str, Any] = {
+        name: getattr(side, name) for name in ("penalty", "coefficients", "information", "average")
+    }
+    return replace(
+        side, **{name: None if a is None else np.asarray(a, np.float64) for name, a in small.items()}
+    )  # type: ignore[arg-type]
+
+
+def _finished_rows(predictor: Predictor, features: Features | None) -> Predictor:
+    arrays = {name: _own(array) for name, array in arrays_of(predictor).items()}
+    if isinstance(arrays.get("mass"), np.ndarray) and arrays["mass"].dtype.kind != "f":
+        arrays["mass"] = arrays["mass"].astype(np.float64)  # lines folded in later may have weights
+    predictor = with_arrays(predictor, predictor.row_ids, arrays)
+    if predictor.objective.noise is not None:
+        predictor = replace(predictor, row_facts=replace(predictor.row_facts, spread=spread_of(predictor)))
+    return predictor if features is None else with_fitted_features(predictor, features)

@@ -1,0 +1,92 @@
+"""A predictor's rows as whole lines: their lanes, and every array that has an element for each of them.
+
+The columns are the rows of ``predictor.transposed()``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._folders.tall import patched
+from .._ids import Ids
+from .._solver.fitted import ColumnUnits
+from .predictor import Predictor
+
+UNITS = ("unit_centres", "unit_scales", "lows", "highs")  # the fields of ``ColumnUnits``
+NAMES = ("factors", "biases", "counts", "mass", "basis", "feature_centres", *UNITS)
+
+
+def arrays_of(predictor: Predictor) -> dict[str, Any]:
+    """Those of ``NAMES`` that the rows have."""
+    f, side, facts = predictor.factors, predictor.objective.rows, predictor.row_facts
+    found = f.P, f.row_bias, facts.counts, side.mass, side.basis, facts.centres, *(side.units or ())
+    return {name: array for name, array in zip(NAMES, found, strict=False) if array is not None}
+
+
+def with_arrays(predictor: Predictor, ids: Ids, arrays: Mapping[str, Any]) -> Predictor:
+    """The inverse of ``arrays_of``."""
+    units = ColumnUnits(*(arrays[name] for name in UNITS)) if UNITS[0] in arrays else None
+    side = replace(predictor.objective.rows, mass=arrays.get("mass"), basis=arrays.get("basis"), units=units)
+    return replace(
+        predictor,
+        row_ids=ids,
+        factors=replace(predictor.factors, P=arrays["factors"], row_bias=arrays["biases"]),
+        objective=replace(predictor.objective, rows=side),
+        row_facts=replace(
+            predictor.row_facts, counts=arrays.get("counts"), centres=arrays.get("feature_centres")
+        ),
+    )
+
+
+def updated(
+    predictor: Predictor, ids: Ids, positions: np.ndarray, rows: Mapping[str, np.ndarray]
+) -> Predictor:
+    """With the longer ``ids``, and these elements at ``positions``. Other new lines are like unknown ones."""
+    arrays = arrays_of(predictor)
+    fills = dict(zip(UNITS, typical_units(predictor), strict=True)) if UNITS[0] in arrays else {}
+    for name, array in arrays.items():
+        at, values = (positions, rows[name]) if name in rows else (positions[:0], array[:0])
+        arrays[name] = patched(array, len(ids), at, values, fills.get(name, 0))
+    return with_arrays(predictor, ids, arrays)
+
+
+def typical_units(predictor: Predictor) -> tuple[float, float, float, float]:
+    """What stands in for the units of a standardised line that has no entries."""
+    units = predictor.objective.rows.units
+    assert units is not None
+    return 0.0, float(np.sqrt(np.mean(np.square(units.scale)))), predictor.values.low, predictor.values.high
+
+
+def units_at(predictor: Predictor, positions: np.ndarray) -> ColumnUnits | None:
+    """None unless the rows are standardised. Position -1 is an unknown line."""
+    units = predictor.objective.rows.units
+    if units is None:
+        return None
+    taken = [array[positions].astype(np.float64) for array in units]
+    if (positions < 0).any():
+        for array, typical in zip(taken, typical_units(predictor), strict=True):
+            array[positions < 0] = typical
+    return ColumnUnits(*taken)
+
+
+def lanes_at(predictor: Predictor, positions: np.ndarray) -> np.ndarray:
+    """In the solver's units and float64. Position -1 is an unknown line, which is taken for the average."""
+    factors, biases = predictor.factors.P[positions], predictor.factors.row_bias[positions]
+    factors[positions < 0], biases[positions < 0] = 0, 0
+    return predictor.objective.from_model(factors, biases, units_at(predictor, positions))
+
+
+def as_factors(predictor: Predictor, Z: np.ndarray, units: ColumnUnits | None) -> dict[str, np.ndarray]:
+    """Lanes as elements for ``updated``."""
+    factors, biases = predictor.objective.to_model(Z, units)
+    return {"factors": factors, "biases": biases * predictor.biases}
+
+
+def average_factors(predictor: Predictor) -> np.ndarray:
+    P = predictor.factors.P
+    sums = (P[start : start + (1 << 16)].sum(axis=0, dtype=np.float64) for start in range(0, len(P), 1 << 16))
+    return np.asarray(sum(sums) / len(P))
