@@ -37,7 +37,12 @@ dask=(--scheduler-file "$run/scheduler.json" --protocol tls --no-dashboard --das
 if [ -n "${NETWORK_INTERFACE:-}" ]; then dask+=(--interface "$NETWORK_INTERFACE"); fi
 
 # The workers get three quarters of a node's memory: the first node also holds the scheduler and the fit.
-memory=$((SLURM_MEM_PER_NODE * 3 / 4 / SLURM_NTASKS_PER_NODE))MiB
+node=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_PER_TASK * SLURM_NTASKS_PER_NODE))}
+if ((node > 0)); then
+    memory=$((node * 3 / 4 / SLURM_NTASKS_PER_NODE))MiB
+else  # --mem=0 asks for all of each node. Dask takes a number up to 1 as a share of what its node has.
+    memory=$(printf '0.%06d' $((750000 / SLURM_NTASKS_PER_NODE)))
+fi
 export DASK_LOGGING__DISTRIBUTED=warning
 dask scheduler "${dask[@]}" --port 0 &
 until [ -s "$run/scheduler.json" ]; do kill -0 $! 2>/dev/null && sleep 0.2 || exit 1; done

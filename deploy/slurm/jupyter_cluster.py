@@ -9,6 +9,7 @@ It needs dask-jobqueue and cryptography; the dashboard needs bokeh and jupyter-s
 """
 
 import os
+import re
 import signal
 
 import dask
@@ -23,6 +24,20 @@ class WhileBusy(Adaptive):
 
     async def target(self):
         return self.maximum if self.cluster.scheduler.tasks else 0
+
+
+def lifetime(walltime):
+    """Arguments that make workers leave before their wall time ends, and not all at once."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", str(walltime))
+    if match is None:  # such as UNLIMITED
+        return []
+    days, *parts = match.groups()
+    parts = [int(part) for part in parts if part is not None]
+    # SLURM reads M, M:S and H:M:S, but D-H, D-H:M and D-H:M:S.
+    units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+    seconds = 86400 * int(days or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+    margin = min(300, seconds / 4)
+    return [f"--lifetime={seconds - margin:.0f}s", f"--lifetime-stagger={margin * 0.6:.0f}s"] * (seconds > 0)
 
 
 def start_cluster(jobs=8, idle_seconds=300, **options):
@@ -43,9 +58,11 @@ def start_cluster(jobs=8, idle_seconds=300, **options):
         "security": True,  # TLS with a new key: without it, any user of the cluster could run code as you
         "shared_temp_directory": os.getcwd(),
         "scheduler_options": {"dashboard_address": "127.0.0.1:0"},
-        # Workers leave before their wall time ends, not all at once, and new ones take their place.
-        "worker_extra_args": ["--lifetime=55m", "--lifetime-stagger=4m", "--dashboard-address=127.0.0.1:0"],
     }
-    cluster = SLURMCluster(**defaults | options)
+    options = defaults | options
+    # The caller's own arguments come last, and so prevail.
+    ours = [*lifetime(options["walltime"]), "--dashboard-address=127.0.0.1:0"]
+    options["worker_extra_args"] = [*ours, *(options.get("worker_extra_args") or ())]
+    cluster = SLURMCluster(**options)
     cluster.adapt(Adaptive=WhileBusy, maximum_jobs=jobs, interval="1s", wait_count=idle_seconds)
     return cluster

@@ -11,12 +11,14 @@ import re
 import socket
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
+from .._errors import InputError
 from .arrays import checksum
 from .folder import GENERATION
 from .place import Place
+from .remote import PARTIAL
 
 ABANDONED_AFTER_SECONDS = 3 * 24 * 3600
 
@@ -64,11 +66,25 @@ class Claim:
             os.close(descriptor)
 
 
+@contextmanager
+def draft_directory(parent: Place) -> Iterator[str]:
+    """A hidden local directory that lasts for the block. Those that killed processes left there go first."""
+    with suppress(InputError, OSError):  # a folder may take files and yet be closed to listing
+        for name in parent.names():
+            remove_if_abandoned(parent, name, prefix=PARTIAL)
+    claim = Claim(parent, PARTIAL)
+    try:
+        yield os.path.join(parent.local or "", claim.name)
+    finally:
+        claim.place.remove()
+        claim.release()
+
+
 def remove_if_abandoned(
     parent: Place, name: str, is_wanted: Callable[[str], bool] = lambda name: False, prefix: str = ""
 ) -> None:
     """``is_wanted`` is asked once the owner is known to be gone, and so can no longer change the answer."""
-    match, place = re.fullmatch(prefix + GENERATION.pattern, name), parent / name
+    match, place = re.fullmatch(re.escape(prefix) + GENERATION.pattern, name), parent / name
     if match is None:
         return
     with suppress(BlockingIOError):

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import DamagedError, InputError
+from .._errors import DamagedError, InputError, StorageError
 from .arrays import METADATA, Record, Seal, damaged, read_array, read_sealed
 from .place import Place
 
@@ -210,6 +210,8 @@ def open_folder(
             if fall_back:
                 return _newest_whole(root, mark)
             return Folder(root, mark.kind, *next(iter(mark.generations.items())))
+        except StorageError:
+            raise
         except InputError:
             if read_mark(root) == mark:  # or else a writer has replaced it this moment
                 raise

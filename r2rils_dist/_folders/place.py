@@ -1,6 +1,7 @@
 """A directory on any fsspec file system, and the few operations on it that the formats need.
 
-Local paths bypass fsspec, which neither renames files into place nor flushes them to the disk.
+Local paths bypass fsspec, which neither renames files into place nor flushes them to the disk. An error of
+the storage that may pass is tried again here, so callers see a result or a final error.
 """
 
 from __future__ import annotations
@@ -10,17 +11,21 @@ import glob
 import os
 import re
 import shutil
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
+import stat
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._errors import InputError
+from .._runtime.retrying import despite_storage_errors, may_pass
 from .._runtime.urls import redact
+from .local import flush_local, make_directories, write_local
+from .remote import forget_connection, put, put_bytes
+
+T = TypeVar("T")
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
 _BAD_PATH = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP}
@@ -62,47 +67,60 @@ class Place:
         a, b = (f"{os.path.realpath(p.local) if p.local else p.url + p.inside}/" for p in (self, other))
         return a.startswith(b) or b.startswith(a)
 
-    @cached_property
-    def _remote(self) -> tuple[Any, str]:
+    def _remote(self, patterns: bool = False) -> tuple[Any, str]:
         import fsspec
 
         try:
             fs, path = fsspec.core.url_to_fs(self.url, **self.options)
         except Exception as error:
+            if may_pass(error):
+                raise
             raise InputError(
                 f"Cannot open {self}: {self._explain(error)}. Check the URL and its storage options."
             ) from None
-        if glob.has_magic(path) and not self.url.startswith(("http:", "https:")):
+        if not patterns and glob.has_magic(path) and not self.url.startswith(("http:", "https:")):
             # fsspec expands patterns when it deletes, and so could delete from another folder.
             raise InputError(f"The URL of a folder cannot hold *, ? or [, as {self} does. Choose another.")
         return fs, path.rstrip("/") + self.inside
 
+    def path(self) -> str:
+        """The path on its own file system, without a protocol, a host or a chain."""
+        return self.local or self._attempt("open", lambda: self._remote(patterns=True)[1])
+
     def names(self) -> list[str]:
         """What the directory holds; nothing if it does not exist. Raises NotADirectoryError for a file."""
-        with self.errors("list", NotADirectoryError), suppress(FileNotFoundError):
+
+        def listed() -> list[str]:
             if self.local:
                 return os.listdir(self.local)
-            fs, path = self._remote
+            fs, path = self._remote()
             fs.invalidate_cache(path)
             found = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
             if found == [path] and fs.isfile(path):
                 raise NotADirectoryError(str(self))
             return [entry.rpartition("/")[2] for entry in found if entry != path]
+
+        with suppress(FileNotFoundError):
+            return self._attempt("list", listed, FileNotFoundError, NotADirectoryError)
         return []
 
     def read(self, start: int = 0, size: int | None = None) -> np.ndarray | None:
         """The file's bytes as a writable array, or None if there is no such file."""
-        absent = FileNotFoundError, NotADirectoryError, IsADirectoryError
-        with self.errors("read"), suppress(*absent):
+
+        def contents() -> np.ndarray:
             if self.local:
                 with open(self.local, "rb") as file:
                     left = max(os.fstat(file.fileno()).st_size - start, 0)
                     data = np.empty(left if size is None else min(size, left), np.uint8)
                     file.seek(start)
                     return data[: file.readinto(data.data)]
-            fs, path = self._remote
+            fs, path = self._remote()
             span = {} if size is None else {"start": start, "end": start + size}
             return np.frombuffer(fs.cat_file(path, **span), np.uint8).copy()
+
+        absent = FileNotFoundError, NotADirectoryError, IsADirectoryError
+        with suppress(*absent):
+            return self._attempt("read", contents, *absent)
         return None
 
     def write(
@@ -113,51 +131,88 @@ class Place:
         exclusive: bool = False,
         via: Place | None = None,
     ) -> None:
-        """Replace the file in one step. With ``exclusive``, raise FileExistsError if there is one.
+        """Replace the file in one step. With ``exclusive``, raise FileExistsError if there is another.
 
-        A local file is first written under another name, beside it or in the directory ``via``.
+        Except on an object store, it is first written under another name, beside it or in ``via``.
         """
-        with self.errors("write", *[FileExistsError] * exclusive):
+        held = list(pieces)
+
+        def replace() -> None:
             if self.local:
-                directory = (via and via.local) or os.path.dirname(self.local)
-                _write_local(self.local, directory, pieces, durable, exclusive)
-                return
-            fs, path = self._remote
-            if not hasattr(fs, "split_path"):  # object stores have no directories, and would make a bucket
-                fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-            if exclusive and fs.exists(path):
-                raise FileExistsError(str(self))
-            fs.pipe_file(path, b"".join(pieces), **({"mode": "create"} if exclusive else {}))
+                write_local(
+                    self.local, held, via.local if via else None, durable=durable, exclusive=exclusive
+                )
+            else:
+                put_bytes(*self._remote(), b"".join(held), exclusive, via._remote()[1] if via else None)
+
+        try:
+            self._attempt("write", replace, *[FileExistsError] * exclusive)
+        except FileExistsError:
+            # If the reply to a write is lost, the next try finds the file that this very call has made.
+            found = self.read()
+            if found is None or found.tobytes() != b"".join(held):
+                raise
+
+    def upload(self, file: str) -> None:
+        """Replace the file at this URL, in one step, by a local one."""
+
+        def send() -> None:
+            fs, path = self._remote(patterns=True)
+            put(fs, path, lambda target: fs.put_file(file, target))
+
+        self._attempt("write", send)
+
+    def kind(self) -> str | None:
+        """What is there: "directory", "file" or None."""
+
+        def looked_up() -> str:
+            if self.local:
+                return "directory" if stat.S_ISDIR(os.stat(self.local).st_mode) else "file"
+            fs, path = self._remote(patterns=True)
+            fs.invalidate_cache()
+            return "directory" if fs.info(path)["type"] == "directory" else "file"
+
+        # Someone who may write to a server need not be allowed to look at it.
+        absent = (FileNotFoundError, NotADirectoryError, *([] if self.local else [PermissionError]))
+        with suppress(*absent):
+            return self._attempt("write", looked_up, *absent)
+        return None
 
     def make_directory(self) -> None:
-        if self.local:
-            with self.errors("write"):
-                os.makedirs(self.local, exist_ok=True)
+        if path := self.local:
+            self._attempt("write", lambda: make_directories(path))
 
     def flush(self) -> None:
         """Make a local file, or a directory's list of names, outlast a power cut."""
-        if self.local and os.name == "posix":
-            with self.errors("write"), suppress(PermissionError):  # a parent may be closed to reading
-                descriptor = os.open(self.local, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                except OSError as error:
-                    if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some cannot flush a directory
-                        raise
-                finally:
-                    os.close(descriptor)
+        if self.local:
+            with self.errors("write"):  # never tried again: a second flush can succeed with the data lost
+                flush_local(self.local)
 
     def remove(self) -> None:
         """Delete the file or tree as far as possible. What stays is a leftover for a later writer."""
         with suppress(Exception):
             if not self.local:
-                fs, path = self._remote
+                fs, path = self._remote()
                 fs.invalidate_cache()
                 fs.rm(path, recursive=True)
             elif os.path.isdir(self.local) and not os.path.islink(self.local):
                 shutil.rmtree(self.local, ignore_errors=True)
             else:
                 os.unlink(self.local)
+
+    def _attempt(self, verb: str, call: Callable[[], T], *expected: type[Exception]) -> T:
+        def connected() -> T:
+            try:
+                return call()
+            except Exception as error:
+                if not self.local and (may_pass(error) or isinstance(error, EOFError)):
+                    forget_connection(self.url)
+                    if isinstance(error, EOFError):  # how FTP and SFTP tell of a dropped connection
+                        raise ConnectionResetError("the server closed the connection") from None
+                raise
+
+        with self.errors(verb, *expected):
+            return despite_storage_errors(connected, f"{verb} {self}", self._explain)
 
     @contextmanager
     def errors(self, verb: str, *expected: type[Exception]) -> Iterator[None]:
@@ -189,24 +244,3 @@ def _texts(options: Mapping[str, Any]) -> Iterator[str]:
             yield from _texts(value)
         elif isinstance(value, str):
             yield value
-
-
-def _write_local(path: str, directory: str, pieces: Iterable[Any], durable: bool, exclusive: bool) -> None:
-    os.makedirs(directory, exist_ok=True)
-    partial = os.path.join(directory, f".partial-{uuid.uuid4().hex}")
-    try:
-        with open(partial, "wb") as file:
-            file.writelines(pieces)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        if exclusive:
-            with suppress(OSError):  # the file exists, or this file system has no hard links
-                os.link(partial, path)
-                return
-            if os.path.lexists(path):
-                raise FileExistsError(path)
-        os.replace(partial, path)
-    finally:
-        with suppress(OSError):
-            os.unlink(partial)

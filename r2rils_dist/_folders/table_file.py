@@ -6,22 +6,19 @@ import io
 import os
 import shutil
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-import fsspec
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
-from fsspec.implementations.local import LocalFileSystem
 
 from .._errors import InputError
 from .._ids import spreadsheet_safe
+from .claims import draft_directory
 from .folder import Options
 from .place import Place
 
@@ -42,11 +39,9 @@ class Output:
         self._codec: str | None = None
         self._suffix = ".csv"
         if isinstance(target, str | os.PathLike):
-            place = Place.of(target, storage_options)
-            self._name, self._reaching = str(place), partial(place.errors, "write")
-            with self._reaching():
-                self._fs, self._path = fsspec.url_to_fs(os.fspath(target), **(storage_options or {}))
-            self._choose_format(Path(self._path.lower()))
+            self._place = Place.of(target, storage_options)
+            self._name = str(self._place)
+            self._choose_format(Path(self._place.path().lower()))
             self._check_free()
         elif isinstance(target, io.TextIOBase) or not hasattr(target, "write"):
             raise InputError(
@@ -64,17 +59,14 @@ class Output:
 
     def _is_device(self) -> bool:
         """A pipe, a terminal or /dev/null, which is written to and never replaced."""
-        path = Path(self._path)
-        return isinstance(self._fs, LocalFileSystem) and (path.is_fifo() or path.is_char_device())
+        path = Path(self._place.local or "")
+        return path.is_fifo() or path.is_char_device()
 
     def _check_free(self) -> None:
-        with self._reaching():
-            self._fs.invalidate_cache()
-            is_folder = self._fs.isdir(self._path)
-            taken = self._fs.exists(self._path) and not self._is_device()
-        if is_folder:
+        kind = self._place.kind()
+        if kind == "directory":
             raise InputError(f"{self._name} is a folder. Give the name of a file.")
-        if taken and not self._overwrite:
+        if kind and not (self._overwrite or self._is_device()):
             raise InputError(
                 f"{self._name} exists. Choose another name, or pass overwrite=True (--overwrite)."
             )
@@ -97,30 +89,25 @@ class Output:
     @contextmanager
     def _staged(self) -> Iterator[Path]:
         """A local file to write, which becomes the destination if nothing goes wrong."""
-        if self._is_device():
-            yield Path(self._path)
-        elif isinstance(self._fs, LocalFileSystem):
-            final = Path(self._path).resolve()
-            draft = final.with_name(f".{final.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
-            with self._reaching():
-                final.parent.mkdir(parents=True, exist_ok=True)
-                draft.touch()
-            try:
-                yield draft
-                with draft.open("rb+") as written:
-                    os.fsync(written.fileno())
-                self._check_free()
-                if final.exists():
-                    shutil.copymode(final, draft)
-                draft.replace(final)
-            finally:
-                draft.unlink(missing_ok=True)
-        else:
-            with tempfile.TemporaryDirectory(prefix="r2rils-") as folder:
-                yield Path(folder, "draft")
-                self._check_free()
-                with self._reaching():
-                    self._fs.put_file(os.path.join(folder, "draft"), self._path)
+        local = self._place.local
+        if local and self._is_device():
+            yield Path(local)
+            return
+        final = Path(local).resolve() if local else None
+        with draft_directory(Place.of(final.parent if final else tempfile.gettempdir())) as folder:
+            if final is None:
+                os.chmod(folder, 0o700)  # other users can enter the temporary folder
+            draft = Path(folder, "draft")
+            yield draft
+            self._check_free()
+            if final is None:
+                self._place.upload(str(draft))
+                return
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if final.exists():
+                shutil.copymode(final, draft)
+            draft.replace(final)
 
 
 def _write_text(sink: Any, tables: Iterable[pa.Table], delimiter: str) -> None:

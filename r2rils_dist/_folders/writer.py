@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,7 +18,9 @@ from .._errors import DamagedError, InputError
 from .arrays import METADATA, Record, Seal, seal, write_array
 from .claims import Claim, remove_if_abandoned
 from .folder import GENERATION, Folder, Mark, Options, generations_in, group, kind_of, read_mark
+from .local import absent_directories
 from .place import Place
+from .remote import PARTIAL
 
 if TYPE_CHECKING:
     from .._ids import Ids
@@ -53,7 +56,7 @@ def check_output(
         if mark and not overwrite:
             raise _exists(root)
     if root.local:
-        absent = _absent_directories(root.local)
+        absent = absent_directories(root.local)
         nearest = os.path.dirname(absent[-1]) if absent else root.local
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"Cannot write {root}: {nearest} is not writable. Choose another path.")
@@ -65,13 +68,10 @@ def _exists(root: Place) -> InputError:
     )
 
 
-def _absent_directories(path: str) -> list[str]:
-    """``path`` and those of its parents that do not exist, innermost first."""
-    absent = []
-    while not os.path.lexists(path):
-        absent.append(path)
-        path = os.path.dirname(path)
-    return absent
+def try_output(path: Any, overwrite: bool, kind: str, storage_options: Options = None) -> None:
+    """``check_output`` and a trial write, which alone shows a missing bucket or keys that may only read."""
+    with FolderWriter(path, kind, overwrite=overwrite, storage_options=storage_options):
+        pass
 
 
 def _published(root: Place) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class FolderWriter:
         self._publishing = False
 
     def __enter__(self) -> Self:
-        self._created = _absent_directories(self.root.local) if self.root.local else []
+        self._created = absent_directories(self.root.local) if self.root.local else []
         with suppress(DamagedError):  # with a damaged mark, a whole generation would pass for a leftover
             self._sweep()
         self._claim = Claim(self.root)
@@ -150,6 +150,7 @@ class FolderWriter:
         if (self.place / METADATA).read() is None:
             raise InputError(f"{self.root} was deleted while it was being written. Run the job again.")
         (self.place / METADATA).write([manifest], durable=self.durable)
+        self._remove_drafts()
         self._flush(self.place, self.root)
         folder = Folder(self.root, self.kind, self._claim.name, seal(manifest))
 
@@ -170,6 +171,12 @@ class FolderWriter:
         with suppress(InputError):
             self._sweep()
         return folder
+
+    def _remove_drafts(self) -> None:
+        """A worker that is killed inside ``write_array`` leaves one."""
+        with suppress(OSError):
+            for draft in Path(self.place.local).rglob(f"{PARTIAL}*") if self.place.local else ():
+                draft.unlink()
 
     def _version_for(self, generations: Mapping[str, Seal]) -> int:
         versions = [self.version]

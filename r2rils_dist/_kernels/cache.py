@@ -15,7 +15,9 @@ import logging
 import pickle
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -25,7 +27,7 @@ from numba.core import config, serialize, types
 from numba.core.caching import CompileResultCacheImpl, NullCache
 
 from .._folders.arrays import checksum
-from .._folders.place import Place
+from .._folders.local import write_local
 from .fingerprint import fingerprint, remember_sources
 
 log = logging.getLogger("r2rils_dist.kernels")
@@ -50,10 +52,10 @@ class KernelCache(NullCache):
         """How the names of the files begin that were compiled from the code as it is."""
         return f"{self._prefix}{fingerprint(self._function)}-"
 
-    def _folder(self) -> Place:
-        return Place.of(self._numba.locator.get_cache_path())
+    def _folder(self) -> Path:
+        return Path(self._numba.locator.get_cache_path())
 
-    def _file(self, signature: Any, codegen: Any) -> Place:
+    def _file(self, signature: Any, codegen: Any) -> Path:
         versions = numba.__version__, llvmlite.__version__, np.__version__
         settings = self._options, config.BOUNDSCHECK, config.OPT
         variant = repr((_spelled(signature), codegen.magic_tuple(), versions, settings))
@@ -62,10 +64,11 @@ class KernelCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         try:
-            data = self._file(sig, target_context.codegen()).read()
-            if data is None or data[:_CHECKSUM_BYTES].tobytes() != checksum(data[_CHECKSUM_BYTES:]).encode():
-                return None
-            return self._numba.rebuild(target_context, pickle.loads(data[_CHECKSUM_BYTES:].data))
+            data = self._file(sig, target_context.codegen()).read_bytes()
+            stated, payload = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+            if stated != checksum(payload).encode():
+                raise ValueError("it fails its checksum")
+            return self._numba.rebuild(target_context, pickle.loads(payload))
         except Exception as error:
             log.debug("Compiling %s, whose cache cannot be read: %s", self._function.__name__, error)
             return None
@@ -75,17 +78,17 @@ class KernelCache(NullCache):
             if self._numba.check_cachable(cres):
                 self._remove_outdated()
                 data = serialize.dumps(self._numba.reduce(cres))
-                self._file(sig, cres.codegen).write([checksum(data).encode(), data])
+                write_local(str(self._file(sig, cres.codegen)), [checksum(data).encode(), data])
         except Exception as error:
             log.debug("The compiled %s cannot be cached: %s", self._function.__name__, error)
 
     def _remove_outdated(self) -> None:
         if self._function.__closure__:  # the kernels that one function makes share a name
             return
-        folder = self._folder()
-        for name in folder.names():
-            if name.startswith(self._prefix) and not name.startswith(self._current):
-                (folder / name).remove()
+        for file in self._folder().glob(f"{self._prefix}*"):
+            if not file.name.startswith(self._current):
+                with suppress(OSError):
+                    file.unlink()
 
 
 def _spelled(signature: Any) -> Any:

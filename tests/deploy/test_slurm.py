@@ -1,11 +1,19 @@
 """The SLURM set-ups with real Dask processes on loopback. Small scripts stand in for SLURM's own commands."""
 
+import logging
 import re
+import runpy
 import signal
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
+import dask
 import psutil
+import pytest
+from dask.utils import parse_timedelta
+from distributed.system import MEMORY_LIMIT
+from distributed.worker_memory import parse_memory_limit
 
 import r2rils_dist as rd
 from tests.faults.jobs import OPTIONS, assert_same_bits, fit
@@ -50,6 +58,42 @@ def test_the_batch_script_requeues_at_the_wall_time_and_then_finishes(launch, st
     assert rd.load_model(tmp_path / "my model").report.resumed_from == reached
     assert_same_bits(tmp_path / "my model", fit(store, tol=0, max_iter=reached + 2))
     assert list(tmp_path.glob(".r2rils-*")) == []
+
+
+@pytest.mark.parametrize(
+    ("memory", "expected"),
+    [
+        ({"SLURM_MEM_PER_NODE": "4096"}, 1536 * 2**20),
+        ({"SLURM_MEM_PER_CPU": "1024"}, 768 * 2**20),
+        ({"SLURM_MEM_PER_NODE": "0"}, int(0.375 * MEMORY_LIMIT)),
+    ],
+)
+def test_the_workers_share_three_quarters_of_a_node(launch, tmp_path, memory, expected):
+    install(
+        tmp_path,
+        dask='echo ready >"$3"; exec sleep 60',
+        srun='echo "${@: -1}" >draft; mv draft limit',
+        r2rils="until [ -e limit ]; do sleep 0.02; done",
+    )
+    allocation = {"SLURM_JOB_ID": "42", "SLURM_CPUS_PER_TASK": "1", "SLURM_NTASKS_PER_NODE": "2"}
+    job = launch(["bash", FOLDER / "fit.sbatch"], **allocation, **memory)
+    assert job.wait() == 0, job.log()
+    given = (tmp_path / "limit").read_text().strip()
+    assert parse_memory_limit(given, 1, logger=logging.getLogger()) == expected
+
+
+@pytest.mark.parametrize(
+    ("walltime", "minutes"),
+    [("20", 20), ("10:30", 10.5), ("08:00:00", 480), ("2-0", 2880), ("1-00:30", 1470), ("0-1:00:00", 60)],
+)
+def test_the_notebooks_workers_leave_shortly_before_any_wall_time(monkeypatch, walltime, minutes):
+    jobqueue = Mock()
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", jobqueue)
+    with dask.config.set({"distributed.dashboard.link": ""}):
+        runpy.run_path(FOLDER / "jupyter_cluster.py")["start_cluster"](walltime=walltime)
+    flags = dict(flag.split("=") for flag in jobqueue.SLURMCluster.call_args.kwargs["worker_extra_args"])
+    life, stagger = parse_timedelta(flags["--lifetime"]), parse_timedelta(flags["--lifetime-stagger"])
+    assert 60 * minutes - 600 < life - stagger < life + stagger <= 60 * minutes - 60
 
 
 def notebook(store, out):

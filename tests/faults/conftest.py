@@ -13,6 +13,14 @@ def processes(tmp_path_factory):
     started.close()
 
 
+@pytest.fixture(autouse=True)
+def cache_home(tmp_path_factory, monkeypatch):
+    """Where a command keeps a fit that it can write nowhere else."""
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    return folder
+
+
 @pytest.fixture(scope="session")
 def csv(tmp_path_factory):
     path = tmp_path_factory.mktemp("faults") / "ratings.csv"

@@ -4,6 +4,7 @@ Each is forked from a server that has already loaded Dask and the kernels: see `
 """
 
 import asyncio
+import errno
 import functools
 import itertools
 import json
@@ -150,6 +151,21 @@ def signal_at_call(target, count, number=signal.SIGKILL, pid=None):
 def delay_calls(target, seed):
     rng = random.Random(seed)
     before_each_call(target, lambda call: time.sleep(rng.choice([0, 0, 0.04])))
+
+
+def fill_disk_at_iteration(iteration, prefix):
+    """From then on, no file can be made whose path begins with ``prefix``."""
+
+    def refuse(event, args):
+        if event == "open" and str(args[0]).startswith(str(prefix)) and args[2] & os.O_CREAT:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def watch(record):
+        if record.fields["iteration"] == iteration:
+            sys.addaudithook(refuse)
+        return True
+
+    logging.getLogger("r2rils_dist.progress").addFilter(watch)
 
 
 def limit_file_size(size):

@@ -3,7 +3,8 @@
 import json
 import logging
 import signal
-import threading
+from collections import Counter
+from contextlib import closing
 
 import pandas as pd
 import pytest
@@ -11,32 +12,92 @@ import s3fs
 
 import r2rils_dist as rd
 from tests.faults.jobs import FLAGS, TASK, assert_same_bits
-from tests.faults.processes import Cluster, signal_at_call, signal_at_iteration
+from tests.faults.processes import Cluster, Processes, signal_at_call, signal_at_iteration
 
 KEY, SECRET = "DUMMYKEYID0123456789", "dummy/secret+0123456789"
 
 
+def unreliable(app):
+    """Each bucket has the fault that its name says."""
+    seen = Counter()
+
+    def serve(environ, respond):
+        def refuse(status, code):
+            environ["wsgi.input"].read(0 if answered else int(environ.get("CONTENT_LENGTH") or 0))
+            respond(f"{status} {code}", [("Content-Type", "application/xml")])
+            return [f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()]
+
+        method, path, answered = environ["REQUEST_METHOD"], environ["PATH_INFO"], False
+        bucket, _, key = path.strip("/").partition("/")
+        seen[method, path] += 1
+        first, conditional = seen[method, path] == 1, "HTTP_IF_NONE_MATCH" in environ
+        if bucket == "down" or (
+            bucket == "busy" and first and key.endswith("zarr.json") and key.count("/") < 3
+        ):
+            return refuse(503, "ServiceUnavailable")
+        if bucket == "unconditional" and conditional:
+            return refuse(501, "NotImplemented")
+        if bucket == "unanswered" and conditional and first:
+            answered = list(app(environ, lambda *_: None)) is not None
+            return refuse(500, "InternalError")
+        if bucket == "read-only" and key and method == "PUT":
+            return refuse(403, "AccessDenied")
+        return app(environ, respond)
+
+    return serve
+
+
 def serve():
-    from moto.server import ThreadedMotoServer
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    print(f"http://127.0.0.1:{server.get_host_and_port()[1]}", flush=True)
-    threading.Event().wait()
+    app = unreliable(DomainDispatcherApplication(create_backend_app))
+    server = make_server("127.0.0.1", 0, app, threaded=True)
+    print(f"http://127.0.0.1:{server.server_port}", flush=True)
+    server.serve_forever()
+
+
+@pytest.fixture(scope="module")
+def endpoint(tmp_path_factory):
+    with closing(Processes(tmp_path_factory.mktemp)) as processes:
+        yield processes.start(serve).first_line()
 
 
 @pytest.fixture
-def storage(processes, monkeypatch):
+def storage(endpoint, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    options = {"key": KEY, "secret": SECRET, "endpoint_url": processes.start(serve).first_line()}
+    options = {"key": KEY, "secret": SECRET, "endpoint_url": endpoint}
+    options["config_kwargs"] = {"retries": {"max_attempts": 0}}  # so that every fault reaches us
     monkeypatch.setenv("R2RILS_STORAGE_OPTIONS", json.dumps(options))
-    s3fs.S3FileSystem(**options).mkdir("bucket")
     return options
+
+
+@pytest.mark.parametrize("bucket", ["busy", "unconditional", "unanswered"])
+def test_a_model_is_saved_and_read_despite_the_server(storage, unbroken, bucket):
+    s3fs.S3FileSystem(**storage).mkdir(bucket)
+    unbroken.save(f"s3://{bucket}/model", storage_options=storage)
+    assert_same_bits(rd.load_model(f"s3://{bucket}/model", storage_options=storage), unbroken)
+    with pytest.raises(rd.InputError, match="already exists"):
+        unbroken.save(f"s3://{bucket}/model", storage_options=storage)
+
+
+def test_a_server_that_stays_down_is_no_bad_input(processes, storage):
+    run = processes.command("info", "s3://down/model", config={"r2rils.storage-timeout": 0.1})
+    assert "kept failing for 0.1 s" in run.expect(1).log
+
+
+def test_an_output_that_takes_no_files_is_refused_before_the_fit(processes, storage, store):
+    s3fs.S3FileSystem(**storage).mkdir("read-only")
+    for bucket in ("read-only", "absent"):
+        log = processes.command("fit", store, *FLAGS, f"--out=s3://{bucket}/model").expect(2).log
+        assert f"Cannot write s3://{bucket}/model" in log
+        assert "iteration" not in log
 
 
 def test_a_job_lives_on_s3_and_leaves_no_credentials_anywhere(processes, storage, csv, unbroken):
     s3 = s3fs.S3FileSystem(**storage, use_listings_cache=False)
+    s3.mkdir("bucket")
     s3.put_file(str(csv), "bucket/ratings.csv")
     cluster, runs = Cluster(processes, workers=1), []
     there = "--scheduler", cluster.address

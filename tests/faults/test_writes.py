@@ -11,7 +11,14 @@ import pytest
 
 import r2rils_dist as rd
 from tests.faults.jobs import FLAGS, assert_same_bits, fit, largest_file
-from tests.faults.processes import Cluster, limit_file_size, signal_at_call, signal_at_file_change, wait_until
+from tests.faults.processes import (
+    Cluster,
+    fill_disk_at_iteration,
+    limit_file_size,
+    signal_at_call,
+    signal_at_file_change,
+    wait_until,
+)
 
 
 @pytest.fixture
@@ -84,6 +91,32 @@ def test_a_full_disk_leaves_the_earlier_store_and_model(processes, csv, store, e
     assert verified_entries(earlier) == 4
     assert_same_bits(tmp_path / "model", unbroken)
     assert set(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.xfail(reason="complete does not call on_finish")
+@pytest.mark.parametrize("beside", [True, False])
+def test_a_finished_fit_that_cannot_be_saved_is_kept_for_the_same_command(
+    processes, store, unbroken, tmp_path, cache_home, beside
+):
+    command = "fit", store, *FLAGS, "--out", tmp_path / "model"
+    full = tmp_path / "model" / "g-" if beside else tmp_path / "model"
+    log = processes.command(*command, script=[(fill_disk_at_iteration, 1, full)]).expect(1).log
+    assert "No space left" in log
+    assert f"finished fit is kept in {tmp_path if beside else cache_home}" in log
+
+    again = processes.command(*command).expect(0)
+    assert again.result["resumed_from"] == unbroken.report.iterations
+    assert_same_bits(tmp_path / "model", unbroken)
+    assert not [*tmp_path.rglob("*.checkpoint"), *cache_home.rglob("*.checkpoint")]
+
+
+def test_the_next_output_removes_what_a_killed_one_left(processes, unbroken, tmp_path):
+    unbroken.save(tmp_path / "model")
+    command = "recommend", tmp_path / "model", "--out", tmp_path / "out" / "top.csv"
+    processes.command(*command, script=[(signal_at_call, "os.fsync", 1)]).expect(-signal.SIGKILL)
+    assert len(list((tmp_path / "out").iterdir())) == 1
+    processes.command(*command).expect(0)
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["top.csv"]
 
 
 def test_overwrite_spares_a_folder_that_is_not_ours(processes, csv, store, tmp_path):

@@ -1,15 +1,17 @@
 import errno
+import ntpath
 import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from r2rils_dist import DamagedError, InputError
-from r2rils_dist._folders import claims
+from r2rils_dist._folders import claims, local
 from r2rils_dist._folders.folder import open_folder
 from r2rils_dist._folders.place import Place
 from r2rils_dist._folders.writer import FolderWriter, check_output, remove_folder
@@ -177,3 +179,23 @@ def test_a_damaged_generation_falls_back_to_the_one_before(path):
     shutil.rmtree(path / folders[1].generation)
     with pytest.raises(DamagedError, match=folders[2].generation):
         open_folder(path, fall_back=True)
+
+
+def test_the_search_for_a_parent_ends_at_a_drive_that_is_not_mapped(monkeypatch):
+    asked = []
+
+    def lexists(path):
+        asked.append(path)
+        assert len(asked) < 10, "it loops"
+
+    windows = SimpleNamespace(path=SimpleNamespace(lexists=lexists, dirname=ntpath.dirname))
+    monkeypatch.setattr(local, "os", windows)
+    assert local.absent_directories("Z:\\runs\\model") == ["Z:\\runs\\model", "Z:\\runs", "Z:\\"]
+
+
+def test_the_draft_of_a_killed_worker_is_not_published(path):
+    with FolderWriter(path, "store") as writer:
+        writer.write("y", np.ones(3))
+        Path(writer.place.local, "y/c/.partial-0123").write_bytes(b"half")
+        fill(writer, 1)
+    assert not list(path.rglob(".partial*"))
