@@ -103,9 +103,8 @@ def _better_than_index(raw: RawTable, known: Ids) -> str | None:
         return None
     by_index = np.count_nonzero(known.positions(raw.index) >= 0)
     for k, (name, column) in enumerate(raw.columns.items()):
-        kind: pa.DataType = (
-            getattr(column.type, "value_type", None) if pa.types.is_dictionary(column.type) else column.type
-        )
+        assert isinstance(column, pa.Array)  # a frame has no sparse columns
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if not (pa.types.is_integer(kind) or is_text(kind)):
             continue
         distinct = pc.unique(column).drop_null()

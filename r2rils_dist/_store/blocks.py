@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._errors import InputError
 from .matrix import Block
@@ -56,6 +57,11 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def index_type(n_cols: int) -> np.dtype:
     return np.dtype(np.uint16 if n_cols <= 2**16 else np.uint32)
+
+
+def entry_type(values: DTypeLike, weighted: bool = False) -> np.dtype:
+    fields: list[tuple[str, DTypeLike]] = [("row", np.uint32), ("col", np.uint32), ("value", values)]
+    return np.dtype([*fields, ("weight", np.float32)] if weighted else fields, align=True)
 
 
 def narrowed(values: np.ndarray) -> np.ndarray:

@@ -1,20 +1,15 @@
 """The compiled loops of ingest. Nothing here checks bounds: the callers count before they scatter.
 
-An entry is a record (row, col, value, and a weight if there are any), so that a scatter writes one stream
-for each bucket.
+An entry is a record of ``entry_type``, so that a scatter writes one stream for each bucket. There are too
+many streams for the processor to foresee, so each write asks for the next cache line of its own.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._kernels.jit import kernel
-
-
-def entry_type(values: DTypeLike, weighted: bool = False) -> np.dtype:
-    fields: list[tuple[str, DTypeLike]] = [("row", np.uint32), ("col", np.uint32), ("value", values)]
-    return np.dtype([*fields, ("weight", np.float32)] if weighted else fields, align=True)
+from .._kernels.vector import prefetch
 
 
 @kernel
@@ -71,13 +66,16 @@ def count_digits(entries: np.ndarray, shift: int, mask: int, counts: np.ndarray)
 
 @kernel
 def scatter_by_digit(
-    entries: np.ndarray, shift: int, mask: int, cursors: np.ndarray, out: np.ndarray
+    entries: np.ndarray, shift: int, mask: int, cursors: np.ndarray, out: np.ndarray, words: np.ndarray
 ) -> None:
+    """``words`` is ``out`` as 32-bit numbers."""
+    words_an_entry = len(words) // len(out)
     for entry in entries:
         digit = np.uint64((entry.col >> shift) & mask)
         slot = cursors[digit]
         cursors[digit] = slot + 1
         out[np.uint64(slot)] = entry
+        prefetch(words, slot * words_an_entry + 16, (0,))
 
 
 @kernel
@@ -95,6 +93,8 @@ def scatter_by_row(
         cursors[row] = slot + 1
         indices[np.uint64(slot)] = entry.col
         values[np.uint64(slot)] = entry.value
+        prefetch(indices, slot + 16, (0,))
+        prefetch(values, slot + 8, (0,))
         if weights is not None:
             weights[np.uint64(slot)] = entry.weight
 

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._errors import InputError
-from .._runtime.machine import LIBRARIES, MIB
-from .._runtime.parallel import local_threads, memory_budget, ordered_map, resolve_client
-from .._runtime.waiting import ask_scheduler, wait_for_workers
+from .._runtime.machine import LIBRARIES, MIB, local_threads, memory_budget
+from .._runtime.parallel import ordered_map, resolve_client
+from .._runtime.waiting import wait_for_workers
+from .._runtime.workers import running_workers
 
 if TYPE_CHECKING:
     from distributed import Client
 
 R = TypeVar("R")
 
-LEAST_ROOM = 256 * MIB  # no need below this is refused, however small the budget
+LEAST_BUDGET = 450 * MIB  # the libraries, and one task that reads a run or sorts a full block
+NEGLIGIBLE = 16 * MIB  # no need below this is refused, however small the budget
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,7 @@ class Resources:
         client, budget = resolve_client(client), memory_budget(memory)
         if client is None:
             return cls(None, budget)
-        workers = (
-            ask_scheduler(client, partial(client.scheduler_info, n_workers=-1)).get("workers", {}).values()
-        )
-        return cls(client, min([budget, *(w["memory_limit"] for w in workers if w.get("memory_limit"))]))
+        return cls(client, min([budget, *(w.memory for w in running_workers(client).values() if w.memory)]))
 
     def local(self) -> Resources:
         return replace(self, client=None)
@@ -49,10 +47,18 @@ class Resources:
         return sum(worker.threads for worker in wait_for_workers(self.client).values())
 
     def require(self, size: float, what: str, cure: str = "") -> None:
-        if size > max(self.room, LEAST_ROOM):
+        if size > max(self.room, NEGLIGIBLE):
             raise InputError(
                 f"{what} needs {(size + LIBRARIES) / MIB:,.0f}MiB of memory, and the budget is "
                 f"{self.budget / MIB:,.0f}MiB. {cure or 'Raise it with memory= (--memory).'}"
+            )
+
+    def require_least(self, what: str) -> None:
+        """For work whose size is known only when it is too late to refuse."""
+        if self.budget < LEAST_BUDGET:
+            raise InputError(
+                f"{what} needs at least {LEAST_BUDGET // MIB}MiB of memory, and the budget is "
+                f"{self.budget / MIB:,.0f}MiB. Raise it with memory= (--memory), or give the workers more."
             )
 
     def map(

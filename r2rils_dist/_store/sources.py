@@ -48,7 +48,7 @@ def ingest(
     client
         A Dask client, or False for this machine's threads. The default is the current client, if any.
     memory
-        The limit of each worker, or of this process, in bytes or as text such as "2GiB".
+        The limit of each worker, or of this process, in bytes or as text such as "2GiB"; at least 450MiB.
     """
     from .ingestion.pipeline import ingest_into
 
@@ -57,6 +57,7 @@ def ingest(
     if block_entries is not None:
         block_entries = whole_number("block_entries", block_entries, 1)
     resources = Resources.of(client, memory)
+    resources.require_least("Ingest")
     writer = FolderWriter(path, "store", overwrite=overwrite, storage_options=options.storage_options)
     opened = entries_of(source, options)
     with writer:
@@ -81,11 +82,11 @@ def as_store(
     store = _existing_store(data, options)
     if store is not None and not (options.implicit and store._matrix.values.low == 0):
         return store
-    from .ingestion.pipeline import ingest_for_now
+    from .ingestion.temporary import temporary_store
 
     resources = Resources.of(client, memory)
     source = entries_of(store, options) if store else open_source(data, options)
-    return Store(ingest_for_now(source, resources, duplicates, scratch, options.storage_options))
+    return Store(temporary_store(data, source, options, resources, duplicates, scratch))
 
 
 def entries_of(data: Any, options: ReadOptions | None = None, pairs: bool = False) -> Source:

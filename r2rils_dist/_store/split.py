@@ -48,14 +48,14 @@ def split(
     )
     if train.root.overlaps(test.root):
         raise InputError(f"The training and the test store overlap at {test.root}. Give two paths apart.")
+    task_bytes = matrix.block_entries.max() * BYTES_AN_ENTRY
+    resources.require(task_bytes, "Splitting a block")
     check_visible(matrix, resources.client)
     with train, test:
         resources = resources if contents.folder is not None else resources.local()
         resources = able_to_write(test.place, able_to_write(train.place, resources))
         blocks = list(zip(matrix.loaders, matrix.row_starts.tolist(), strict=False))
-        over_blocks = partial(
-            resources.map, label="split", task_bytes=matrix.block_entries.max() * BYTES_AN_ENTRY
-        )
+        over_blocks = partial(resources.map, label="split", task_bytes=task_bytes)
 
         highest = np.zeros(matrix.shape[1], np.uint64)
         for found in over_blocks(partial(_highest_lots, key, len(highest)), blocks):

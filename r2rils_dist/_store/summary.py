@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import kernels
 from .matrix import Block, ValueSummary
+from .twins import loops_for
 
 
 class BlockSummary(NamedTuple):
@@ -28,7 +28,7 @@ def summarise(block: Block, n_cols: int) -> BlockSummary:
     scale = _scale(low, high)
     centre = float(np.median(block.values[:: size // 16 + 1].astype(np.float64) * scale))
     col_counts, parent = np.zeros(n_cols, np.uint32), np.arange(n_cols, dtype=np.uint32)
-    total, squares = kernels.summarise(*block[:3], scale, centre, col_counts, parent)
+    total, squares = loops_for(size).summarise(*block[:3], scale, centre, col_counts, parent)
     weight, shift, variance = float(size), total / size, max(squares / size - (total / size) ** 2, 0.0)
     if block.weights is not None:
         weight, shift, variance = _weighted_moments(block.values, block.weights, scale, centre)
@@ -57,7 +57,7 @@ class Totals:
 
     def add(self, block: BlockSummary) -> None:
         self.col_counts += block.col_counts
-        kernels.join_groups(self._parent, np.require(block.parent, requirements="W"))
+        loops_for(len(self._parent)).join_groups(self._parent, np.require(block.parent, requirements="W"))
         self._values.append(block.values)
         self._weights.append(block.weight)
 

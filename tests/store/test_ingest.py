@@ -145,6 +145,7 @@ def test_the_same_column_in_neighbouring_rows_is_no_repeat():
         (np.eye(2), {"duplicates": "max"}, "duplicates must be one of"),
         (np.eye(2), {"block_entries": 0}, "block_entries must be"),
         (np.eye(2), {"block_entries": 2.5}, "block_entries must be"),
+        (np.eye(2), {"memory": "400MiB"}, "needs at least 450MiB of memory, and the budget is 400MiB"),
         (np.eye(2), {"memory": "lots"}, "is not a size"),
         (np.eye(2), {"client": "tcp://127.0.0.1:1"}, "Pass a distributed.Client"),
         (np.eye(2), {"colums": "a,b,c"}, "no option 'colums'"),

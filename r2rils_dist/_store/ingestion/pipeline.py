@@ -11,20 +11,15 @@ The stages run in parallel, on threads or on a cluster. What passes between them
 from __future__ import annotations
 
 import logging
-import math
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
-from ..._folders.arrays import METADATA
-from ..._folders.folder import Options, group
 from ..._folders.writer import FolderWriter
 from ..._ids import Ids
 from ..._readers.source import Source
@@ -44,7 +39,6 @@ log = logging.getLogger("r2rils_dist.store")
 MOST_IDS = 2**31 - 1
 ALWAYS_HELD = 4 * MIB
 HELD_ON_THE_WAY = 256 * MIB  # at most, for a store that goes to disk in any case
-RUN_BYTES_AN_ENTRY = 12
 
 
 def ingest_into(
@@ -61,41 +55,13 @@ def ingest_into(
             cleanup.callback(scratch.remove)
             spill = Spill(scratch.place)
         if resources.client is None:
-            spill.allowance = min(_allowance(resources), HELD_ON_THE_WAY)
-        reading = _read(source, spill, resources)
-        draft = _build(source, reading, spill, writer, resources, block_entries, duplicates)
+            spill.allowance = min(allowance_of(resources), HELD_ON_THE_WAY)
+        reading = read_source(source, spill, resources)
+        draft = build(source, reading, spill, writer, resources, block_entries, duplicates)
     return draft.publish()
 
 
-def ingest_for_now(
-    source: Source, resources: Resources, duplicates: str, parent: Any, storage_options: Options
-) -> Contents:
-    """A store in memory; or, if it is too large, in a temporary folder that lives as long as its Matrix."""
-    scratch = Scratch(parent, storage_options)
-    spill = Spill(lambda: scratch.place() / "spill", _allowance(resources))
-    with ExitStack() as on_failure:
-        on_failure.callback(scratch.remove)
-        if resources.client is None or (source.entries_hint or 0) * RUN_BYTES_AN_ENTRY <= spill.allowance:
-            resources = resources.local()
-        else:
-            (scratch.place() / METADATA).write([group({})])
-            resources = able_to_write(scratch.place(), resources)
-            # Workers that share no disk with the client can still be sent a store that it holds in memory.
-            spill.allowance = _allowance(Resources.of(False, None)) if resources.client is None else 0
-        reading = _read(source, spill, resources)
-        if resources.client is None and not spill.overflowed:
-            spill.allowance = math.inf
-            return _build(source, reading, spill, None, resources, None, duplicates).publish()
-        log.info("%s is too large to keep in memory, and goes to %s.", source.name, scratch.place())
-        with FolderWriter(scratch.place() / "store", "store", durable=False) as writer:
-            contents = _build(source, reading, spill, writer, resources, None, duplicates).publish()
-        spill.place.remove()
-        on_failure.pop_all()
-    weakref.finalize(contents.matrix, scratch.remove)
-    return contents
-
-
-def _allowance(resources: Resources) -> int:
+def allowance_of(resources: Resources) -> int:
     return max(resources.room // 6, ALWAYS_HELD)
 
 
@@ -105,7 +71,7 @@ def check_shape(shape: Sequence[int], name: str, resources: Resources) -> None:
     resources.require(sum(shape) * runs.BYTES_AN_ID, f"The shape {shape[0]:,} x {shape[1]:,} of {name}")
 
 
-def _read(source: Source, spill: Spill, resources: Resources) -> runs.Reading:
+def read_source(source: Source, spill: Spill, resources: Resources) -> runs.Reading:
     if source.shape is not None:
         check_shape(source.shape, source.name, resources)
     reading = runs.read_runs(source, spill, resources)
@@ -134,7 +100,7 @@ def _outline(source: Source, reading: runs.Reading, resources: Resources) -> Out
     )
 
 
-def _build(
+def build(
     source: Source,
     reading: runs.Reading,
     spill: Spill,
@@ -165,15 +131,15 @@ def _build(
     try:
         return assemble.assemble(outline, starts, recipes, writer, resources)
     except RepeatedPair as repeat:
-        raise _named(repeat, outline, source.name) from None
+        raise _named(repeat, outline, source) from None
 
 
 def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> int:
     largest = int(np.add.reduceat(outline.row_counts, starts[:-1]).max())
-    if largest > 2 * BLOCK_ENTRIES:
-        repeats = outline.row_counts.max() > max(len(outline.col_ids), BLOCK_ENTRIES)
-        cure = "One id has mostly repeated pairs: check which columns are read." if repeats else ""
-        resources.require(largest * outline.bytes_an_entry, f"Sorting a block of {largest:,} entries", cure)
+    cure = "Raise it with memory= (--memory), or ingest with a smaller block_entries= (--block-entries)."
+    if outline.row_counts.max() > max(len(outline.col_ids), BLOCK_ENTRIES):
+        cure = "One id has mostly repeated pairs: check which columns are read."
+    resources.require(largest * outline.bytes_an_entry, f"Sorting a block of {largest:,} entries", cure)
     return largest * outline.bytes_an_entry
 
 
@@ -205,11 +171,12 @@ def _spilled_block(pieces: list[ArrayLoader]) -> Block:
     return Block(*(piece() for piece in pieces))
 
 
-def _named(repeat: RepeatedPair, outline: Outline, name: str) -> InputError:
+def _named(repeat: RepeatedPair, outline: Outline, source: Source) -> InputError:
     pair = outline.row_ids.take([repeat.row])[0].as_py(), outline.col_ids.take([repeat.col])[0].as_py()
     row, col = pair[::-1] if outline.transposed else pair
+    hint = f"{source.overlap_hint} " if source.overlap_hint else ""
     return InputError(
-        f"{name} has a repeated pair: row {row!r}, column {col!r} has the values {repeat.values[0]:g} and "
-        f"{repeat.values[1]:g}. Remove the duplicates, or say which to keep with duplicates= "
+        f"{source.name} has a repeated pair: row {row!r}, column {col!r} has the values {repeat.values[0]:g} "
+        f"and {repeat.values[1]:g}. {hint}Remove the duplicates, or say which to keep with duplicates= "
         "(--duplicates): first, last, mean or sum."
     )

@@ -17,10 +17,10 @@ import pyarrow as pa
 
 from ..._ids import Ids
 from ..._readers.source import Batch, Source
-from ..._runtime.waiting import check_stop
-from .. import kernels
-from ..blocks import Outline, narrowed, offsets
+from ..._runtime.control import check_stop
+from ..blocks import Outline, entry_type, narrowed, offsets
 from ..resources import MIB, Resources
+from ..twins import loops_for
 from .spill import Parcel, Spill
 from .tally import Census, Coded, Tally, encode
 
@@ -192,6 +192,8 @@ def _partition(
     blocks = np.searchsorted(starts[1:], rows.positions, side="right")
     bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
     tables = rows.table(rows.positions, blocks), cols.table(cols.positions)
-    entries = np.empty(len(values), kernels.entry_type(dtype, weights is not None))
-    kernels.partition(rows.codes, cols.codes, values, weights, *tables, bounds[:-1].copy(), entries)
+    entries = np.empty(len(values), entry_type(dtype, weights is not None))
+    loops_for(len(values)).partition(
+        rows.codes, cols.codes, values, weights, *tables, bounds[:-1].copy(), entries
+    )
     return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import kernels
+from .. import twins
 from ..blocks import index_type, offsets
 from ..matrix import Block
 
@@ -19,6 +19,10 @@ DIGIT_BITS = 16
 def sorted_block(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarray, n_cols: int) -> Block:
     """``pieces`` are arrays of entries, and the list is used up. ``row_counts`` must be exactly theirs."""
     indptr, dtype = offsets(row_counts), pieces[0].dtype
+    if indptr[-1] < twins.COMPILED_FROM:
+        return _sorted_by_numpy(pieces, first_row, indptr, n_cols)
+    from .. import kernels
+
     latest = np.zeros(len(row_counts), np.uint32)
     if not all(kernels.columns_ascend(piece, first_row, latest) for piece in pieces):
         bits = (n_cols - 1).bit_length()
@@ -34,12 +38,23 @@ def sorted_block(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarra
     return Block(indptr, indices, values, weights)
 
 
+def _sorted_by_numpy(pieces: list[np.ndarray], first_row: int, indptr: np.ndarray, n_cols: int) -> Block:
+    fields = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0].dtype.names or ()}
+    pieces.clear()
+    indices = fields["col"].astype(index_type(n_cols))
+    order = np.lexsort((indices, (fields["row"] - first_row).astype(index_type(len(indptr)))))
+    weights = fields["weight"][order] if "weight" in fields else None
+    return Block(indptr, indices[order], fields["value"][order], weights)
+
+
 def _sorted_by_digit(pieces: Sequence[np.ndarray], shift: int, mask: int) -> np.ndarray:
+    from .. import kernels
+
     counts = np.zeros(mask + 1, np.int64)
     for piece in pieces:
         kernels.count_digits(piece, shift, mask, counts)
     cursors = offsets(counts)
     out = np.empty(cursors[-1], pieces[0].dtype)
     for piece in pieces:
-        kernels.scatter_by_digit(piece, shift, mask, cursors, out)
+        kernels.scatter_by_digit(piece, shift, mask, cursors, out, out.view(np.uint32))
     return out

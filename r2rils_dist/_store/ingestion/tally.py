@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._ids import Ids
-from .. import kernels
+from ..twins import loops_for
 
 _SMALL_SPAN = 2**16
 
@@ -43,7 +43,7 @@ def encode(chunks: Sequence[pa.Array]) -> Coded:
         if span <= 6 * size + _SMALL_SPAN:
             codes, counts = np.empty(size, np.uint32), np.zeros(span, np.uint32)
             for part, start in zip(numbers, np.cumsum([0, *map(len, numbers)]), strict=False):
-                kernels.tally_span(part, low, codes[start:], counts)
+                loops_for(size).tally_span(part, low, codes[start:], counts)
             used = np.flatnonzero(counts != 0)
             return Coded(codes, used.astype(np.uint32), Tally(pa.array(used + low), counts[used]))
     encoded = pa.chunked_array(chunks).dictionary_encode().chunks

@@ -14,10 +14,9 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._ids import Ids
-from ..blocks import BLOCK_ENTRIES, BYTES_AN_ENTRY, Outline, offsets, row_starts, whole_number
+from ..blocks import BLOCK_ENTRIES, BYTES_AN_ENTRY, Outline, entry_type, offsets, row_starts, whole_number
 from ..ingestion.pipeline import check_shape
 from ..ingestion.sorting import sorted_block
-from ..kernels import entry_type
 from ..matrix import Block
 from ..resources import Resources
 from ..split import key_of
