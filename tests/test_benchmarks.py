@@ -44,5 +44,6 @@ def test_threads_workers_and_streaming_give_the_same_bits(tmp_path):
 
 def test_help_is_light_and_a_second_fit_compiles_nothing(tmp_path):
     usage, _, second = startup.main(["--tiny", "--out", str(tmp_path)])
-    assert (usage["loads Dask or Numba"], second["loads Dask or Numba"]) == (False, True)
+    assert usage["loads"] == ""
+    assert "numba" in second["loads"]
     assert second["functions compiled"] == 0

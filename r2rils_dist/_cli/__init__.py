@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from .._errors import ClusterError, InputError, Stopped, StorageError
@@ -22,7 +24,27 @@ DONE, FAILED, BAD_INPUT, RUN_AGAIN, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 75, 130,
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    began, argv = time.monotonic(), sys.argv[1:] if argv is None else argv
+    """Without ``argv`` this is the whole program, and reads its command line."""
+    if argv is not None:
+        return _run(argv, import_module)
+    try:
+        return _run(sys.argv[1:], _import_for_good)
+    finally:
+        gc.freeze()  # or Python would search all its objects for garbage, just before it exits
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """The libraries make a great many objects that last, which the garbage collector need never look at."""
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(argv: Sequence[str], load: Callable[[str], ModuleType]) -> int:
+    began = time.monotonic()
     try:
         command, flags = parse(argv or ["--help"])
         given = resolve(command, flags, os.environ)
@@ -38,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with logging_to_stderr(formatter, level):
         try:
             with stop_at_once():
-                result = getattr(import_module(f".{command.module}", __name__), command.name)(given)
+                result = getattr(load(f"{__name__}.{command.module}"), command.name)(given)
                 show(result, as_json=given.get("json", False))
         except (Exception, KeyboardInterrupt) as error:
             return _fail(error, given, formatter)

@@ -12,11 +12,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import dask.config
-from dask.utils import parse_timedelta
-
 from .._errors import ClusterError, InputError
 from .._runtime.machine import LIBRARIES, MIB, local_threads, memory_budget
+from .._runtime.settings import seconds, setting
 from .logs import log, take_over
 from .options import TLS, Given
 
@@ -40,8 +38,9 @@ _OWN_CLUSTER = {
 def connect(given: Given) -> Iterator[Client | Literal[False]]:
     """What to pass as ``client=``."""
     settings = {"num_workers": given.get("threads"), "r2rils.worker-timeout": given.get("worker_timeout")}
-    with dask.config.set({key: value for key, value in settings.items() if value}), ExitStack() as stack:
-        address = given.get("scheduler") or dask.config.get("scheduler-address", None)
+    with ExitStack() as stack:
+        _set({key: value for key, value in settings.items() if value}, stack)
+        address = given.get("scheduler") or setting("scheduler-address")
         if not given.get("workers", address or given.get("scheduler_file")):
             yield False
             return
@@ -57,6 +56,13 @@ def connect(given: Given) -> Iterator[Client | Literal[False]]:
             yield _join(_address_in(given["scheduler_file"]), security, stack)
         else:
             yield _join(address, security, stack)
+
+
+def _set(settings: dict[str, Any], stack: ExitStack) -> None:
+    if settings:
+        import dask.config
+
+        stack.enter_context(dask.config.set(settings))
 
 
 def _security(given: Given) -> Security:
@@ -98,7 +104,7 @@ def _start(given: Given, security: Security, stack: ExitStack) -> Client:
             f"A worker cannot start in {memory / MIB:.0f}MiB of memory: it needs "
             f"{LIBRARIES // MIB}MiB before any data. Raise --memory, or lower --workers."
         )
-    stack.enter_context(dask.config.set(_OWN_CLUSTER))
+    _set(_OWN_CLUSTER, stack)
     try:
         cluster = LocalCluster(
             n_workers=count,
@@ -145,16 +151,16 @@ def _close(resource: Any) -> None:
 
 def _address_in(path: str) -> str:
     """The scheduler may be starting at this moment. Dask itself would wait for its file for ever."""
-    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    deadline = time.monotonic() + seconds
+    patience = seconds("distributed.comm.timeouts.connect")
+    deadline = time.monotonic() + patience
     if not os.path.exists(path):
-        log.info("Waiting up to %g s for a scheduler to write %s.", seconds, path)
+        log.info("Waiting up to %g s for a scheduler to write %s.", patience, path)
     while True:
         with suppress(OSError, ValueError, LookupError, TypeError):
             return str(json.loads(Path(path).read_text())["address"])
         if time.monotonic() > deadline:
             raise ClusterError(
-                f"No scheduler wrote its address to {path} in {seconds:g} s. "
+                f"No scheduler wrote its address to {path} in {patience:g} s. "
                 "Check the path, and start one with: dask scheduler --scheduler-file FILE"
             )
         time.sleep(0.1)

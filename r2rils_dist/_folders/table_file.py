@@ -14,7 +14,6 @@ from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet as pq
 
 from .._errors import InputError
 from .._ids import spreadsheet_safe
@@ -123,6 +122,8 @@ def _write_text(sink: Any, tables: Iterable[pa.Table], delimiter: str) -> None:
 
 def _write_parquet(path: Path, tables: Iterable[pa.Table], schema: pa.Schema) -> None:
     """A column of ids is integer until its first text, which may come late: then the file is begun again."""
+    import pyarrow.parquet as pq
+
     tables = iter(tables)
     with ExitStack() as stack:
         while (misfit := _write_while_fitting(path, tables, schema)) is not None:
@@ -138,6 +139,8 @@ def _write_parquet(path: Path, tables: Iterable[pa.Table], schema: pa.Schema) ->
 
 def _write_while_fitting(path: Path, tables: Iterator[pa.Table], schema: pa.Schema) -> pa.Table | None:
     """Write tables until one has text where the schema has integers, and return that one."""
+    import pyarrow.parquet as pq
+
     waiting: list[pa.Table] = []
     misfit = None
     ids = [field.name for field in schema if not pa.types.is_floating(field.type)]

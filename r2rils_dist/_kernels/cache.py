@@ -25,6 +25,7 @@ import numba
 import numpy as np
 from numba.core import config, serialize, types
 from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.runtime import rtsys
 
 from .._folders.arrays import checksum
 from .._folders.local import write_local
@@ -62,7 +63,8 @@ class KernelCache(NullCache):
         return self._folder() / f"{self._current}{checksum(variant.encode())}.nbc"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Numba would also load all that it can compile, SciPy included. Running needs its allocator alone.
+        rtsys.initialize(target_context)
         try:
             data = self._file(sig, target_context.codegen()).read_bytes()
             stated, payload = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]

@@ -6,26 +6,36 @@ on the number of cores. The limit belongs to the process, so the last user to le
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
-import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded before the libraries are listed.
+import numpy as np  # noqa: F401  Its BLAS must be loaded before the libraries are listed.
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limit = ExitStack()
+_limits = ExitStack()
+_limited: ThreadpoolController | None = None
 _users = 0
+
+
+@cache
+def _libraries(with_scipy: bool) -> ThreadpoolController:
+    """Listing them is slow, so it is done again only when SciPy has brought its own BLAS."""
+    return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    global _users
+    global _users, _limited
     with _lock:
-        if _users == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        libraries = _libraries(hasattr(sys.modules.get("scipy.linalg"), "cho_solve"))
+        if libraries is not _limited:
+            _limits.enter_context(libraries.limit(limits=1, user_api="blas"))
+            _limited = libraries
         _users += 1
     try:
         yield
@@ -33,4 +43,13 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                _limits.close()
+                _limited = None
+
+
+def scipy_linalg() -> Any:
+    """``scipy.linalg``, loaded on first use, and then under the limit if that is in force."""
+    import scipy.linalg
+
+    with one_blas_thread():
+        return scipy.linalg

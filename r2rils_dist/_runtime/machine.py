@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Real
+from pathlib import Path
 
 from .._errors import InputError
+from .settings import setting
 
 MIB = 2**20
 LIBRARIES = 280 * MIB  # the interpreter with NumPy, SciPy, Arrow, Zarr, Dask and Numba's compiler
 WORKER_MOST = 0.8  # of its memory limit; above this, Dask pauses a worker
+
+_MEMBERSHIP, _MOUNT = "/proc/self/cgroup", "/sys/fs/cgroup"
 
 
 def in_worker_task() -> bool:
@@ -26,10 +31,12 @@ def in_worker_task() -> bool:
 def local_threads() -> int:
     if in_worker_task():
         return 1
-    import dask.config
-    from dask.system import cpu_count
+    return max(1, int(setting("num_workers") or _cores_allowed()))
 
-    return max(1, int(dask.config.get("num_workers", None) or cpu_count()))
+
+def _cores_allowed() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *cgroup_cores()])
 
 
 def memory_budget(memory: float | str | None) -> int:
@@ -62,18 +69,29 @@ def _memory_allowed() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def cgroup_limits(membership: str = "/proc/self/cgroup", mount: str = "/sys/fs/cgroup") -> Iterator[int]:
+def cgroup_limits(membership: str = _MEMBERSHIP, mount: str = _MOUNT) -> Iterator[int]:
     """The memory limits of this process's cgroup and of those above it, in versions 1 and 2."""
-    files = {"": (mount, "memory.max"), "memory": (f"{mount}/memory", "memory.limit_in_bytes")}
+    for folder in _cgroups("memory", membership, mount):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int((folder / name).read_text())
+
+
+def cgroup_cores(membership: str = _MEMBERSHIP, mount: str = _MOUNT) -> Iterator[int]:
+    """Their quotas of processor time, rounded up to whole cores."""
+    for folder in _cgroups("cpu", membership, mount):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+                if quota > 0:
+                    yield math.ceil(quota / period)
+
+
+def _cgroups(controller: str, membership: str, mount: str) -> Iterator[Path]:
     with suppress(OSError), open(membership) as lines:
         for line in lines:
-            _, controller, group = line.strip().split(":", 2)
-            if controller in files:
-                top, name = files[controller]
+            _, controllers, group = line.strip().split(":", 2)
+            if not controllers or controller in controllers.split(","):  # version 2 names none
                 steps = group.split("/")
                 for depth in range(len(steps)):
-                    with (
-                        suppress(OSError, ValueError),
-                        open(os.path.join(top, *steps[: depth + 1], name)) as f,
-                    ):
-                        yield int(f.read())
+                    yield Path(mount, controllers, *steps[: depth + 1])

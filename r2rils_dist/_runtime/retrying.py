@@ -13,6 +13,7 @@ from concurrent.futures import CancelledError
 from typing import TypeVar
 
 from .._errors import ClusterError, InputError, StorageError
+from .settings import seconds
 from .urls import redact
 from .waiting import WorkerLost
 
@@ -66,10 +67,7 @@ def _tells_of_a_loss(error: Exception) -> bool:
 
 def storage_timeout() -> float:
     """Seconds for which a read or a write is tried again."""
-    import dask.config
-    from dask.utils import parse_timedelta
-
-    return float(parse_timedelta(dask.config.get("r2rils.storage-timeout", 30)))
+    return seconds("r2rils.storage-timeout", 30)
 
 
 def despite_storage_errors(call: Callable[[], T], what: str, explain: Callable[[Exception], str] = str) -> T:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from .._errors import ClusterError, InputError
 from .control import check_stop
+from .settings import seconds
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,16 +40,13 @@ def in_background(call: Callable[[], T]) -> Future[T]:
 
 def ask_scheduler(client: Client, question: Callable[[], T]) -> T:
     """``question()``, which involves no worker. Raises ClusterError if the scheduler is lost."""
-    import dask.config
-    from dask.utils import parse_timedelta
-
     if client.asynchronous:
         raise InputError(
             "The Dask client is asynchronous, and this call would block the event loop that it needs. "
             "Make the call with `await asyncio.to_thread(...)`, or pass a blocking client or client=False."
         )
     answer = in_background(question)
-    patience = SILENT_TIMEOUTS * parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+    patience = SILENT_TIMEOUTS * seconds("distributed.comm.timeouts.tcp")
     # Polls are counted, not seconds, so that a client that was suspended does not blame its scheduler.
     for _ in range(round(patience / POLL_SECONDS) + 1):
         if wait([answer], POLL_SECONDS).done or client.status != "running":

@@ -14,6 +14,7 @@ from .._errors import ClusterError, InputError
 from .control import check_stop
 from .probe import usable_workers
 from .scheduler import POLL_SECONDS, ask_scheduler, in_background
+from .settings import seconds
 from .workers import Workers
 
 if TYPE_CHECKING:
@@ -36,10 +37,7 @@ class WorkerLost(Exception):
 
 def worker_timeout() -> float:
     """Seconds for which a job waits on a cluster that has no workers."""
-    import dask.config
-    from dask.utils import parse_timedelta
-
-    return float(parse_timedelta(dask.config.get("r2rils.worker-timeout", 600)))
+    return seconds("r2rils.worker-timeout", 600)
 
 
 def wait_for_workers(

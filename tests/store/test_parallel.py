@@ -5,6 +5,7 @@ import threading
 import time
 
 import dask
+import dask.system
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -12,7 +13,7 @@ from distributed import Client, LocalCluster
 from r2rils_dist import ClusterError, InputError
 from r2rils_dist._errors import Stopped
 from r2rils_dist._runtime.control import check_stop, stop_on
-from r2rils_dist._runtime.machine import cgroup_limits, local_threads, memory_budget
+from r2rils_dist._runtime.machine import cgroup_cores, cgroup_limits, local_threads, memory_budget
 from r2rils_dist._runtime.parallel import ordered_map, resolve_client
 from tests.faults.processes import Cluster, Processes
 
@@ -160,3 +161,20 @@ def test_the_limits_of_enclosing_cgroups_count(tmp_path):
         (tmp_path / name).write_text(text)
     (tmp_path / "cgroup").write_text("0::/job/step\n5:memory:/old\n4:cpu:/job\n")
     assert list(cgroup_limits(str(tmp_path / "cgroup"), str(tmp_path))) == [500, 700]
+
+
+def test_quotas_of_processor_time_count(tmp_path):
+    quotas = {
+        "cpu.max": "max 100000",
+        "job/cpu.max": "150000 100000",
+        "cpu,cpuacct/old/cpu.cfs_quota_us": "300",
+    }
+    quotas |= {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}
+    quotas |= {f"cpu,cpuacct/{group}cpu.cfs_period_us": "100" for group in ("", "old/")}
+    for name, text in quotas.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    (tmp_path / "cgroup").write_text("0::/job\n4:cpu,cpuacct:/old\n")
+    assert list(cgroup_cores(str(tmp_path / "cgroup"), str(tmp_path))) == [2, 3]
+    with dask.config.set(num_workers=None):
+        assert 1 <= local_threads() <= dask.system.cpu_count()
