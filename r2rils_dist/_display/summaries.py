@@ -75,12 +75,16 @@ def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:
         facts["Prior"] = f"learned, about as strong as a ridge of {report.ridge:.3g}"
     else:
         facts["Ridge"] = _setting(report, "ridge")
+    scaled = predictor.objective.cols.units is not None
+    if scaled:
+        facts["Columns"] = "each with its own centre and scale"
     if report.noise is not None:
-        facts["Noise"] = f"standard deviation {report.noise:.3g}"
+        facts["Noise"] = f"standard deviation {report.noise:.3g}" + ", in standardised units" * scaled
+    bounds = "each column's range" if scaled else "that range"
     return facts | {
         "Biases": "yes" if predictor.biases else "no",
         "Training values": _values(predictor.values),
-        "Predictions": "clipped to that range" if predictor.clip else "not clipped",
+        "Predictions": f"clipped to {bounds}" if predictor.clip else "not clipped",
     }
 
 

@@ -17,8 +17,8 @@ import pyarrow as pa
 from .._readers import ReadOptions
 from .._store.blocks import whole_number
 from .predictor import Predictor
-from .rated import Pattern, Rated, in_runs
-from .relevant import RUN_ENTRIES, Relevant, Run
+from .rated import Pattern, Rated, column_counts
+from .relevant import Relevant, Run
 
 Recommend = Callable[[pa.Array], Iterable[pa.Table]]  # for some row ids, tables of row and col, best first
 
@@ -95,7 +95,9 @@ def evaluate_ranking(
     """``recommend`` gives the top ``k`` among ``candidates``; test entries in other columns are left out."""
     k, n = whole_number("k", k, 1), len(predictor.col_ids)
     relevant = Relevant(test, reading, predictor, threshold, candidates, memory)
-    popular = _by_popularity(rated, n)
+    entries = predictor.col_facts.counts  # which a model of format 1 does not record
+    entries = column_counts(rated, n) if entries is None else np.asarray(entries, np.int64)
+    popular = np.argsort(-entries, kind="stable")
     if candidates is not None:
         popular = popular[np.isin(popular, predictor.col_ids.positions(candidates))]
 
@@ -113,13 +115,6 @@ def evaluate_ranking(
     relevant.check(trained_on)
     counts = relevant.known_rows, relevant.unknown_rows, len(popular)
     return replace(ours.ranking(*counts), popular=theirs.ranking(*counts))
-
-
-def _by_popularity(rated: Rated, n: int) -> np.ndarray:
-    counts = np.zeros(n, np.int64)
-    for pattern in in_runs(rated, 4 * RUN_ENTRIES):
-        counts += np.bincount(pattern.indices, minlength=n)
-    return np.argsort(-counts, kind="stable")
 
 
 def _first_unseen(
