@@ -22,6 +22,7 @@ READING = (
         "wide: a line of values for each row; pairs: no values; lists: a row id and then its column ids",
     ),
     choice("first_column", "auto|labels|values|skip", "what the first column of a wide table holds"),
+    Option("labels", "COLUMN,...", text, "the columns of a wide table that together make its row ids"),
     Option("variables", "VALUES[,MASK]", text, "their names in a .mat or .npz file"),
     Option("missing", "VALUE,...", text, "what marks a missing value, such as 99", many=True),
     flag("skip_bad_lines", "count and leave out lines that cannot be read"),

@@ -36,7 +36,7 @@ def synth(given: Given) -> Result:
 
     _check_outputs(given, "out")
     options = given.pick(BLOCK_ENTRIES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS)
-    options |= _named(given, "kind", "entries", "rank", "test")
+    options |= _named(given, "kind", "entries", "rank", "test", "decay")
     with connect(given) as client:
         store = synth(given["out"], shape=tuple(given["shape"]), client=client, **options)
     return log_warnings(store.describe())

@@ -23,9 +23,10 @@ _SPREADSHEET_FORM = r"^[1-9]([.,][0-9]{1,5})?E\+1[1-9]$"
 class BadId(InputError):
     """A value that cannot be an id. Readers turn ``position`` into a line or a record."""
 
-    def __init__(self, problem: str, position: int) -> None:
+    def __init__(self, problem: str, position: int, spoilt: np.ndarray | None = None) -> None:
         super().__init__(problem, position)
         self.problem, self.position = problem, position
+        self.spoilt = spoilt  # the mask of all such ids, if the fault is theirs and not their column's
 
     def __str__(self) -> str:
         return f"The id at position {self.position} {self.problem}."
@@ -66,18 +67,30 @@ def plain_integers(text: pa.Array) -> pa.Array | None:
     return numbers
 
 
-def _refuse(where: Any, problem: str) -> None:
+def _refuse(where: Any, problem: str, *, singly: bool = False) -> None:
     where = np.asarray(where)
     if where.any():
-        raise BadId(problem, int(where.argmax()))
+        raise BadId(problem, int(where.argmax()), where if singly else None)
+
+
+def plain_arrow(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, in types that all of Arrow's kernels take: polars gives views of strings."""
+    kind = array.type
+    if pa.types.is_dictionary(kind) and kind.value_type == pa.string_view():
+        chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
+        chunks = [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in chunks]
+        array = pa.chunked_array(chunks, pa.string())
+    elif kind in (pa.string_view(), pa.binary_view()):
+        array = array.cast(pa.string() if kind == pa.string_view() else pa.binary())
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
 def as_arrow(values: Any) -> pa.Array:
     """Ids as they are, in one Arrow array; None and NaN become nulls."""
-    if isinstance(values, pa.ChunkedArray):
-        return values.combine_chunks()
-    if isinstance(values, pa.Array):
-        return values
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return plain_arrow(values)
+    if hasattr(values, "__arrow_c_stream__") and hasattr(values, "to_arrow") and hasattr(values, "dtype"):
+        return plain_arrow(values.to_arrow())  # a polars series, which NumPy would rob of its time zone
     if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
         values = [values]
     elif not hasattr(values, "dtype"):
@@ -160,7 +173,11 @@ def _from_text(text: pa.Array) -> pa.Array:
         return numbers
     lengths = pc.binary_length(text).to_numpy()
     _refuse(lengths == 0, "is empty; fill it in or drop the entry")
-    _refuse(lengths > MAX_ID_BYTES, f"is longer than the limit of {MAX_ID_BYTES:,} bytes; use a shorter id")
+    _refuse(
+        lengths > MAX_ID_BYTES,
+        f"is longer than the limit of {MAX_ID_BYTES:,} bytes; use a shorter id",
+        singly=True,
+    )
     if holds_any(text, b"."):
         whole = pc.match_substring_regex(text, rf"^{INTEGER}\.0+$")
         text = pc.if_else(whole, pc.ascii_rtrim(pc.ascii_rtrim(text, "0"), "."), text)
@@ -176,6 +193,7 @@ def _without_exponents(text: pa.Array) -> pa.Array:
     _refuse(
         (np.abs(numbers) >= 2.0**53) | np.asarray(pc.match_substring_regex(text, _SPREADSHEET_FORM)),
         "has lost digits to an exponent form such as 1.23457E+11; export the ids again, as text",
+        singly=True,
     )
     whole = numbers == np.rint(numbers)
     return pc.if_else(whole, pa.array(np.where(whole, numbers, 0).astype(np.int64)).cast(pa.string()), text)

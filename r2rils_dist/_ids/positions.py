@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .meaning import INT64_MAX, as_arrow, canonical
+from .times import one_spelling
+from .twins import warn_of_unknown_twins
 
 
 class Ids:
@@ -38,7 +40,7 @@ class Ids:
         return f"<{self._count:,} ids>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_index"}
+        return {name: value for name, value in vars(self).items() if name not in ("_index", "_times")}
 
     @property
     def array(self) -> pa.Array:
@@ -59,8 +61,7 @@ class Ids:
         query = canonical(ids)
         if self._array is not None and self._array.type == pa.string():
             distinct = query.dictionary_encode()
-            found = self._index(distinct.dictionary.cast(pa.string()).to_numpy(zero_copy_only=False))
-            return found[distinct.indices.to_numpy()]
+            return self._of_texts(distinct.dictionary.cast(pa.string()))[distinct.indices.to_numpy()]
         if query.type == pa.int64():
             return self._index(query.to_numpy())
         is_integer = _fits_int64(query)
@@ -71,12 +72,31 @@ class Ids:
     def extended(self, ids: Any) -> Ids:
         """These ids, followed by those of ``ids`` that are new, in the order of their first appearance."""
         query = canonical(ids)
-        new = canonical(pc.unique(query.filter(self.positions(query) < 0)))
+        new = canonical(pc.unique(one_spelling(query.filter(self.positions(query) < 0))))
         if len(new) == 0:
             return self
         old = self.array
         kind = pa.int64() if old.type == new.type == pa.int64() else pa.string()
         return Ids(pa.concat_arrays([old.cast(kind), new.cast(kind)]))
+
+    def _of_texts(self, texts: pa.Array) -> np.ndarray:
+        """An id as it is written comes first, since a store may hold one time in two spellings."""
+        found = self._index(texts.to_numpy(zero_copy_only=False))
+        unknown = np.flatnonzero(found < 0)
+        times = unknown[np.asarray(pc.match_substring_regex(texts.take(unknown), r"^\d\d(\d\d-|:)\d\d[-:]"))]
+        if len(times):
+            spellings, positions = self._times
+            found[times] = positions[spellings._index(one_spelling(texts.take(times)).to_numpy(False))]
+        if len(unknown):
+            warn_of_unknown_twins(texts.filter(found < 0), self._index)
+        return found
+
+    @cached_property
+    def _times(self) -> tuple[Ids, np.ndarray]:
+        """The distinct ids in their one spelling, and the position of each, followed by -1."""
+        coded = one_spelling(self.array).dictionary_encode()
+        firsts = np.unique(coded.indices.to_numpy(), return_index=True)[1]
+        return Ids(coded.dictionary), np.append(firsts, -1)
 
     @cached_property
     def _index(self) -> Callable[[np.ndarray], np.ndarray]:

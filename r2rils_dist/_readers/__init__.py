@@ -2,20 +2,27 @@
 
 ``open_source`` looks at the start of the data and settles how to read it, or refuses it as unclear.
 The parts of the ``Source`` then do the reading. Files are told apart in ``formats``, and Python
-objects in ``objects``; all of them end in ``entries``, which gives ids and values their meaning.
+objects in ``objects.kinds``; all of them end in ``entries``, which gives ids and values their meaning.
+Imports run one way: ``formats``, ``text``, ``files``, ``objects``, ``tables``, and the modules beside this.
 """
 
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from .objects.arrays import expanded
+import numpy as np
+import pyarrow as pa
+
+from .._ids import one_spelling
+from .entries import check_weighted
+from .faults import as_input_error
+from .objects.sparse import expanded
 from .options import FIRST_COLUMNS, LAYOUTS, ReadOptions, read_options
 from .source import Batch, Source
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 __all__ = [
     "FIRST_COLUMNS",
@@ -30,20 +37,41 @@ __all__ = [
 ]
 
 
-def open_source(source: Any, options: ReadOptions | None = None, *, pairs: bool = False) -> Source:
+def open_source(
+    source: Any, options: ReadOptions | None = None, *, pairs: bool = False, verbatim: bool = False
+) -> Source:
     """Open anything that ``ingest`` takes.
 
     With ``pairs``, only the ids are read, and no line of a table is left out: a bad one is an error.
+    With ``pairs`` or ``verbatim``, ids that are times stay as they are written, which suits a look-up.
     """
     options = options or ReadOptions()
+    options = replace(options, weights=None) if pairs else options
     places = list(source) if isinstance(source, list | tuple) else [source]
-    if places and all(isinstance(place, str | os.PathLike) or hasattr(place, "read") for place in places):
-        from .formats import open_files
+    with as_input_error("The input"):
+        if places and all(isinstance(place, str | os.PathLike) or hasattr(place, "read") for place in places):
+            from .formats import open_files
 
-        return open_files(places, options, pairs)
-    from .objects.kinds import open_object
+            opened = open_files(places, options, pairs)
+        else:
+            from .objects.kinds import open_object
 
-    return open_object(source, options, pairs)
+            opened = open_object(source, options, pairs)
+    check_weighted(opened, options)
+    return replace(
+        opened, parts=[partial(_finished, part, opened.name, pairs, verbatim) for part in opened.parts]
+    )
+
+
+def _finished(part: Callable[[], Iterator[Batch]], name: str, pairs: bool, verbatim: bool) -> Iterator[Batch]:
+    """What all readers share. A pair that comes with no value counts 1."""
+    with as_input_error(name):
+        for batch in part():
+            if not pairs and len(batch.values) < len(batch.rows):
+                batch = batch._replace(values=np.ones(len(batch.rows), np.float32))
+            if not (pairs or verbatim):
+                batch = batch._replace(rows=one_spelling(batch.rows), cols=one_spelling(batch.cols))
+            yield batch
 
 
 def read_table(path: Any, options: ReadOptions | None = None) -> pa.Table:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
+import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +16,15 @@ from .._runtime.urls import redact
 
 log = logging.getLogger("r2rils_dist.readers")
 
+_CONVERSION_ERRORS = (TypeError, ValueError, OverflowError, NotImplementedError)
+
 
 def option(name: str, value: str | bool = True) -> str:
     """An option as a cure, spelled for both the command line and Python."""
     flag = name.replace("_", "-")
     if isinstance(value, bool):
         return f"--{'' if value else 'no-'}{flag} (in Python, {name}={value})"
-    return f'--{flag} {value} (in Python, {name}="{value}")'
+    return f'--{flag} {shlex.quote(value)} (in Python, {name}="{value}")'
 
 
 def shown(text: object, limit: int = 60) -> str:
@@ -45,11 +49,46 @@ def reading(name: str) -> Iterator[None]:
             f"{name} does not exist. Check the path; on a cluster, every worker must be able to see it."
         ) from None
     except Exception as error:
-        cause = " ".join(redact(error).split())[:300] or type(error).__name__
-        cause = "".join(filter(str.isprintable, cause)).rstrip(".")
         raise InputError(
-            f"{name} cannot be read: {cause}. Check that it is whole and that you may read it."
+            f"{name} cannot be read: {_cause(error)}. Check that it is whole and that you may read it."
         ) from None
+
+
+@contextmanager
+def as_input_error(name: str) -> Iterator[None]:
+    """Around a whole reader: data of a kind that a library cannot convert is bad input too."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        library = type(error).__module__.partition(".")[0]
+        if library not in ("pyarrow", "polars") and not isinstance(error, _CONVERSION_ERRORS):
+            raise
+        raise InputError(
+            f"{name} cannot be read: {_cause(error)}. Give ids as integers or texts, and values as numbers."
+        ) from error
+
+
+def _cause(error: Exception) -> str:
+    cause = " ".join(redact(error).split())[:300] or type(error).__name__
+    return "".join(filter(str.isprintable, cause)).rstrip(".")
+
+
+class Serials:
+    """Stands for ``np.arange(start, stop)`` as the numbers of records, which only a fault needs."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        self._start, self._stop = start, stop
+
+    def __len__(self) -> int:
+        return self._stop - self._start
+
+    def __getitem__(self, which: Any) -> Any:
+        return np.arange(self._start, self._stop)[which]
+
+
+Lines = np.ndarray | Serials
 
 
 class Faults:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError
+from .entries import check_weighted
 from .files.listing import Archive, find_files
 from .files.matlab import is_mat, open_mat
 from .files.npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
 from .files.parquet import is_parquet, open_parquet
 from .files.siblings import Opened, Taken, joined
+from .files.strangers import check_related
 from .files.streams import File
 from .files.variables import open_npz
 from .options import ReadOptions
@@ -22,6 +25,7 @@ from .text.dialect import read_head
 from .text.encoding import encoding_of
 from .text.json_lines import is_json, open_json_lines
 from .text.lines import Span
+from .text.lists import is_lists, open_lists
 from .text.market import is_market, open_market
 from .text.netflix import is_netflix, open_netflix
 
@@ -43,6 +47,8 @@ _REFUSED = {
 
 
 def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
+    if options.weight_values is not None:
+        raise InputError("For files, weights must be the name or the position of a column, not an array.")
     files = [file for place in places for file in find_files(place, options.storage_options)]
     name = files[0].name if len(files) == 1 else f"{files[0].name} (with {len(files) - 1:,} more)"
     opened: list[Opened] = []
@@ -54,9 +60,15 @@ def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Sour
         raise InputError(f"{name} is empty. Give a file with entries.")
     with ThreadPoolExecutor(_OPENING_THREADS if files[-1].remote else 1) as pool:
         first = opened[0].taken
+        options = replace(options, layout=opened[0].layout or options.layout)
         for more in pool.map(lambda file: list(_open_file(file, options, pairs, first)), rest):
             opened += more
-    return joined(name, opened)
+    for each in opened:
+        check_weighted(each.source, options)
+    source = joined(name, opened)
+    if len(opened) > len(places):
+        check_related(opened)
+    return source
 
 
 def unpacked(file: File) -> tuple[File, bytes]:
@@ -94,7 +106,10 @@ def _open_file(
     else:
         for member in archive.data_files():
             for opened in _open_file(member, options, pairs, first, in_archive=True):
-                first = first or opened.taken
+                first, options = (
+                    first or opened.taken,
+                    replace(options, layout=opened.layout or options.layout),
+                )
                 yield opened
 
 
@@ -102,6 +117,10 @@ def _open_plain(
     file: File, head: bytes, options: ReadOptions, pairs: bool, first: Taken | None
 ) -> Opened | None:
     refuse_foreign(file, head)
+    if options.layout == "lists" and (
+        is_parquet(head) or head.startswith(b"\x93NUMPY") or is_mat(file.name, head)
+    ):
+        raise InputError(f"The layout lists is for text, and {file.name} is not. Leave it out.")
     if is_parquet(head):
         return open_parquet(file, options, pairs, first)
     if head.startswith(b"\x93NUMPY"):
@@ -114,8 +133,9 @@ def _open_plain(
         return open_market(span, lines, options, pairs)
     if is_json(lines) and not options.delimiter:
         return open_json_lines(span, lines, options, pairs, first)
-    if options.layout == "netflix" or (
-        options.layout == "auto" and not options.columns and is_netflix(lines)
-    ):
+    unasked = options.layout == "auto" and not options.columns
+    if options.layout == "netflix" or (unasked and is_netflix(lines)):
         return open_netflix(span, lines, options, pairs)
+    if options.layout == "lists" or (unasked and is_lists(file.name, lines, options)):
+        return open_lists(span, lines, options, pairs)
     return open_delimited(span, lines, options, pairs, first)

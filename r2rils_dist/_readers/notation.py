@@ -13,6 +13,7 @@ from .faults import option, shown
 from .options import ReadOptions
 
 MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N")
+YES, NO = ("true", "yes"), ("false", "no")  # of an interaction, in any case
 PADDING = " \t\n\xa0\u3000"
 
 _NUMBER = r"(?i)^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)$"
@@ -47,16 +48,28 @@ class Notation:
     doubtful: bool = False  # even 1.234 might be a whole number
     words: tuple[str, ...] = MISSING_WORDS
     markers: tuple[float, ...] = ()
+    interactions: bool = False  # values are counts: zero marks a gap, and none is negative
 
     @classmethod
     def of(cls, options: ReadOptions) -> Notation:
-        words, markers = list(MISSING_WORDS), []
+        words, markers = list(MISSING_WORDS), [0.0] if options.implicit else []
         for marker in options.missing:
             try:
                 markers.append(float(marker))
             except ValueError:
                 words.append(marker)
-        return cls(options.decimal, options.decimal is not None, False, tuple(words), tuple(markers))
+        return cls(
+            options.decimal,
+            options.decimal is not None,
+            False,
+            tuple(words),
+            tuple(markers),
+            options.implicit,
+        )
+
+    def of_weights(self) -> Notation:
+        """A number that marks a missing value is a fine weight."""
+        return replace(self, markers=(), interactions=False)
 
     def learn(self, text: pa.Array, delimiter: str | None = None) -> Notation:
         """Settle the decimal mark by these values, if they show it."""
@@ -78,6 +91,9 @@ class Notation:
 
     def parse(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """Trimmed strings as numbers, NaN where missing or unreadable, and the mask of the unreadable."""
+        if self.interactions and holds_any(text, b"eEoO"):
+            for words, number in (YES, "1"), (NO, "0"):
+                text = pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(words)), number, text)
         present = ~np.asarray(pc.is_in(text.fill_null(""), pa.array(self.words)))
         values, unreadable = np.full(len(text), np.nan), np.zeros(len(text), bool)
         values[present], unreadable[present] = self._parse_present(text.filter(present))
@@ -118,10 +134,11 @@ class Notation:
         return values
 
 
-def not_a_number(cell: str) -> str:
+def not_a_number(cell: str, noun: str) -> str:
     if any(map(str.isdigit, cell)) and set(cell) <= set("0123456789.,+-"):
-        return f"the value {shown(cell)} is not a number as the others are written (see --decimal)"
-    return f"the value {shown(cell)} is not a number (if it marks a missing value, name it with --missing)"
+        return f"the {noun} {shown(cell)} is not a number as the others are written (see --decimal)"
+    hint = " (if it marks a missing value, name it with --missing)" if noun == "value" else ""
+    return f"the {noun} {shown(cell)} is not a number{hint}"
 
 
 def ask_for_decimal(cell: str) -> str:

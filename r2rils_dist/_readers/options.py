@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,6 +37,7 @@ class ReadOptions:
     layout: str = "auto"
     header: bool | None = None
     first_column: str = "auto"  # of a wide table
+    labels: Any = None  # the columns of a wide table that make its row ids, named as in ``columns``
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -53,6 +54,7 @@ class ReadOptions:
             "layout": _one_of("layout", self.layout or "auto", LAYOUTS),
             "header": _one_of("header", self.header, (None, True, False), exactly=True),
             "first_column": _one_of("first_column", self.first_column or "auto", FIRST_COLUMNS),
+            "labels": _listed("labels", self.labels, (str, Integral)),
             "delimiter": _delimiter(self.delimiter),
             "decimal": _one_of("decimal", self.decimal, (None, ".", ",")),
             "encoding": _encoding(self.encoding),
@@ -64,12 +66,65 @@ class ReadOptions:
             object.__setattr__(self, name, value)
         if len(self.variables) > 2:
             raise InputError("variables takes the name of the values and, after it, the name of the mask.")
-        if self.columns and self.layout in ("wide", "netflix"):
+        if not isinstance(self.storage_options, Mapping | None):
+            raise InputError("storage_options must be a dictionary.")
+        self._check_layout()
+        if self.weights is not None:
+            self._check_weights()
+
+    def _check_layout(self) -> None:
+        if self.labels:
+            if self.layout not in ("auto", "wide") or self.columns or self.first_column != "auto":
+                raise InputError(
+                    "labels picks the row ids of a wide table. Leave out columns, first_column and any other "
+                    "layout with it."
+                )
+            object.__setattr__(self, "layout", "wide")
+        if self.columns and self.layout in ("wide", "netflix", "lists"):
             raise InputError(
                 f"columns picks the columns of triplets. Leave it out with layout {self.layout}."
             )
-        if not isinstance(self.storage_options, Mapping | None):
-            raise InputError("storage_options must be a dictionary.")
+        if self.layout == "pairs" and len(self.columns) == 3:
+            raise InputError("Pairs have no value. With layout pairs, give columns as ROW,COL.")
+
+    def _check_weights(self) -> None:
+        if self.weight_column is None and (isinstance(self.weights, Mapping) or not _is_sized(self.weights)):
+            raise InputError(
+                "weights must be a column's name or position, or an array of the values' shape, "
+                f"not {self.weights!r:.60}."
+            )
+        if self.implicit or self.layout in ("pairs", "lists"):
+            what = "implicit feedback" if self.implicit else f"layout {self.layout}"
+            raise InputError(
+                f"weights is for explicit values. Leave it out with {what}. To give interactions a strength, "
+                "make that column their value."
+            )
+        if self.weight_column is not None and self.layout in ("wide", "netflix"):
+            raise InputError(
+                f"weights names a column, and layout {self.layout} has none for weights. Write one entry on "
+                "each line: row, column, value, weight."
+            )
+
+    @property
+    def weight_column(self) -> Any:
+        """The name or the position of the weights, if they are one of the source's columns."""
+        is_column = isinstance(self.weights, str | Integral) and not isinstance(self.weights, bool)
+        return self.weights if is_column else None
+
+    @property
+    def weight_values(self) -> Any:
+        """The weights, if they lie apart from the source."""
+        return self.weights if self.weight_column is None else None
+
+    def as_table(self) -> ReadOptions:
+        """For a source that is known to hold one entry a line."""
+        return self if self.layout == "pairs" else replace(self, layout="triplets")
+
+    def with_first_column(self, meaning: str) -> ReadOptions:
+        """For a source that knows what its first column holds, unless the user said otherwise."""
+        return (
+            replace(self, first_column=meaning) if self.first_column == "auto" and not self.labels else self
+        )
 
 
 def read_options(given: Mapping[str, Any], implicit: bool = False) -> ReadOptions:
@@ -79,6 +134,10 @@ def read_options(given: Mapping[str, Any], implicit: bool = False) -> ReadOption
         if name not in known:
             raise InputError(f"There is no option {name!r}. The options for reading are {', '.join(known)}.")
     return ReadOptions(**given, implicit=implicit)
+
+
+def _is_sized(value: Any) -> bool:
+    return len(value.shape) > 0 if hasattr(value, "shape") else hasattr(value, "__len__")
 
 
 def _one_of(name: str, value: Any, choices: tuple, *, exactly: bool = False) -> Any:
@@ -102,7 +161,9 @@ def _listed(name: str, value: Any, kinds: tuple[type, ...]) -> tuple:
 def _columns(value: Any) -> tuple:
     columns = _listed("columns", value, (str, Integral))
     if columns and (len(columns) not in (2, 3) or len(set(columns)) < len(columns)):
-        raise InputError(f"columns takes three different columns, as ROW,COL,VALUE, not {value!r}.")
+        raise InputError(
+            f"columns takes three different columns, as ROW,COL,VALUE, or two for pairs, not {value!r}."
+        )
     return columns
 
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._ids import Ids
-from .._readers import Batch, Source
-from .._readers.objects.arrays import expanded
+from .._readers import Batch, Source, expanded
 from .blocks import Loader
 from .matrix import Matrix
 

@@ -1,4 +1,6 @@
+import ast
 import io
+import re
 import zipfile
 from typing import NamedTuple
 
@@ -21,13 +23,15 @@ def plain(id_):
     return int(id_) if is_number and str(int(id_)) == id_ else id_
 
 
-def read_all(source, *, pairs=False, **options):
-    opened = open_source(source, read_options(options), pairs=pairs)
+def read_all(source, *, pairs=False, implicit=False, **options):
+    opened = open_source(source, read_options(options, implicit), pairs=pairs)
     entries, missing, bad_lines = [], 0, 0
     for batch in opened.batches():
         columns = [map(plain, batch.rows.to_pylist()), map(plain, batch.cols.to_pylist())]
         assert not (pairs and len(batch.values))
-        entries += zip(*columns, *([] if pairs else [batch.values.tolist()]), strict=True)
+        assert opened.weighted == (batch.weights is not None)
+        columns += [] if pairs else [batch.values.tolist()]
+        entries += zip(*columns, *([batch.weights.tolist()] if opened.weighted else []), strict=True)
         missing, bad_lines = missing + batch.missing, bad_lines + batch.bad_lines
     return Read(entries, missing, bad_lines, opened.shape)
 
@@ -56,3 +60,20 @@ def zipped(members):
         for name, content in members.items():
             archive.writestr(name, content)
     return buffer.getvalue()
+
+
+def interactions(source, **options):
+    """What implicit feedback reads."""
+    return read_all(source, implicit=True, **options)
+
+
+def cures(error):
+    """The options that a message suggests, each as the keywords for Python."""
+    found = re.findall(r"\(in Python, (\w+)=(\"[^\"]*\"|True|False)\)", str(error))
+    return [{name: ast.literal_eval(value)} for name, value in found]
+
+
+def read_cured(source, cure, **options):
+    """Read with one of those. The kind of feedback is an option of the fit, which tells the reader."""
+    options |= cure
+    return read(source, implicit=options.pop("feedback", None) == "implicit", **options)

@@ -44,7 +44,9 @@ def find_files(place: Any, storage_options: Mapping[str, Any] | None) -> list[Fi
             if os.path.exists(url) and not (os.path.isfile(url) or os.path.isdir(url)):  # a pipe
                 with open(url, "rb") as stream:
                     return [spooled(name, stream)]
-            return _list(LocalFileSystem(), os.path.abspath(url), name)
+            return _list(
+                LocalFileSystem(), os.path.abspath(url).replace(os.sep, "/"), name
+            )  # as fsspec lists it
         system, path = _file_system(url, name, storage_options)
         if url.lower().startswith(("http://", "https://")):  # many servers cannot seek
             with system.open(path, "rb", block_size=0) as stream:
@@ -86,7 +88,7 @@ def _list(system: Any, path: str, name: str) -> list[File]:
 
 def _matching(system: Any, pattern: str, name: str) -> list[File]:
     root = _GLOB.split(pattern)[0].rpartition("/")[0] + "/"
-    prefix = "".join(_GLOB.split(name)[0].rpartition("/")[:2])
+    prefix = "".join(_GLOB.split(name.replace(os.sep, "/"))[0].rpartition("/")[:2])
     found, files = system.glob(pattern, detail=True), []
     for path in _data_paths(found, root):
         below = path.removeprefix(root)
@@ -123,7 +125,7 @@ def _data_paths(paths: Iterable[str], root: str = "") -> list[str]:
     """Without hidden files, Spark's markers and read-me files; part-2 comes before part-10."""
 
     def is_data(path: str) -> bool:
-        steps = path.removeprefix(root).split("/")
+        steps = re.split(r"[/\\]", path.removeprefix(root))  # archives from Windows may hold backslashes
         hidden = any(step.startswith((".", "_", "~$")) and "=" not in step for step in steps if step != ".")
         return not (hidden or _NOT_DATA.fullmatch(steps[-1]))
 
@@ -142,7 +144,7 @@ def _file(system: Any, path: str, name: str, details: Mapping[str, Any], below: 
 
 
 def _partition(below: str) -> tuple[tuple[str, str], ...]:
-    folders = [step.partition("=") for step in below.split("/")[:-1] if "=" in step]
+    folders = [step.partition("=") for step in re.split(r"[/\\]", below)[:-1] if "=" in step]
     return tuple((unquote(key), unquote(value)) for key, _, value in folders)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from numpy.lib import format as npy_format
 from ..._errors import InputError
 from ..entries import BATCH_ENTRIES
 from ..faults import reading
-from ..objects.arrays import Cells, check_indices, check_real, expanded, open_sparse, warn_of_triplets
-from ..objects.kinds import as_triplets, is_table
+from ..objects.arrays import Cells, check_indices, check_real, warn_of_triplets
+from ..objects.kinds import is_table
+from ..objects.sparse import expanded, open_sparse
 from ..options import ReadOptions
 from ..source import Batch, Source
 from ..tables.preview import PREVIEW_LINES
@@ -25,6 +27,7 @@ from .streams import File
 
 TABLE_RECORDS = 1 << 16
 _MAX_TABLE_COLUMNS = 256
+_MAX_HEADER_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,14 @@ class StoredArray:
 
 
 def _read_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
-    old = npy_format.read_magic(stream) == (1, 0)
-    return (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(stream)
+    version = npy_format.read_magic(stream)
+    if version == (1, 0):
+        return npy_format.read_array_header_1_0(stream)
+    if version == (3, 0):  # as version 2, but in UTF-8, for which NumPy has no public reader
+        size = int.from_bytes(stream.read(4), "little")
+        header = stream.read(min(size, _MAX_HEADER_BYTES)).decode().encode("ascii", "backslashreplace")
+        stream = io.BytesIO(len(header).to_bytes(4, "little") + header)
+    return npy_format.read_array_header_2_0(stream)
 
 
 def _cut_short(file: File) -> InputError:
@@ -105,11 +114,13 @@ def open_npy(array: StoredArray, options: ReadOptions, pairs: bool) -> Source:
     if array.size == 0:
         raise InputError(f"{name} holds an empty array. Give one with entries.")
     records = bool(array.dtype.names) and len(array.shape) == 1
-    if records or (is_table(array.shape, options, pairs) and array.shape[1] <= _MAX_TABLE_COLUMNS):
+    if records or (is_table(array, options, pairs) and array.shape[1] <= _MAX_TABLE_COLUMNS):
         head = next(array.columns(PREVIEW_LINES))
-        options = options if records else as_triplets(options)
+        options = options if records else options.as_table()
         plan = plan_table(preview_of(name, array.dtype.names, head, options), options, pairs)
-        return Source(name, [partial(_read_table, array, plan)], portable, entries_hint=array.shape[0])
+        return plan.source(
+            [partial(_read_table, array, plan)], portable=portable, entries_hint=array.shape[0]
+        )
     check_real(name, array.dtype)
     cells = Cells(name, array.shape, options, pairs)
     if array.shape[1] <= 4:

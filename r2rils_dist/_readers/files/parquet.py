@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,11 +14,11 @@ from ..._errors import InputError
 from ..entries import BATCH_ENTRIES
 from ..faults import reading, shown
 from ..options import ReadOptions
-from ..source import Batch, Source
+from ..source import Batch
 from ..tables.names import Roles
-from ..tables.pandas_index import column_order, range_index
+from ..tables.pandas_index import RangeIndex, column_order, range_index, with_index
 from ..tables.preview import check_width, preview_lines
-from ..tables.typed import TablePlan, in_use, preview_of
+from ..tables.typed import TablePlan, described, in_use, preview_of
 from ..tables.wide import Wide, arrange
 from .siblings import Opened, Taken, roles_after
 from .streams import File
@@ -65,14 +66,19 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
         head = next(_records(file, parquet, names, None, preview_lines(len(names))), None)
     if head is None:
         return None
+    index = range_index(schema, sum(sizes))
+    options = with_index(options, schema, index, head[0])
+    among_columns = None
+    if index and index.holds_ids(names, options):
+        names, head = [str(index.name), *names], [index.column(0, len(head[0])), *head]
+        options, among_columns = replace(options, first_column="labels"), index
     preview = preview_of(file.name, names, head, options)
     layout = roles_after(first, preview, options, pairs) or arrange(preview, options, pairs)
     plan = TablePlan.of(file.name, layout, options, pairs)
-    parts = [partial(_read, file, plan, in_use(plan, names), *run) for run in _runs(sizes)]
-    wide = isinstance(layout, Wide)
-    source = Source(file.name, parts, file.portable, entries_hint=sum(sizes) * (len(names) if wide else 1))
-    note = preview.describe(layout) if isinstance(layout, Roles) else layout.describe(True)
-    return Opened(source, note, Taken(preview, layout))
+    parts = [partial(_read, file, plan, in_use(plan, names), among_columns, *run) for run in _runs(sizes)]
+    entries = sum(sizes) * (len(layout.values) if isinstance(layout, Wide) else 1)
+    source = plan.source(parts, portable=file.portable, entries_hint=entries)
+    return Opened(source, described(preview, layout), Taken(preview, layout), index=index)
 
 
 def _runs(sizes: list[int]) -> Iterator[tuple[range, int]]:
@@ -102,18 +108,24 @@ def _records(
         ]
 
 
-def _read(file: File, plan: TablePlan, names: list[str], groups: range, offset: int) -> Iterator[Batch]:
+def _read(
+    file: File, plan: TablePlan, names: list[str], index: RangeIndex | None, groups: range, offset: int
+) -> Iterator[Batch]:
+    """``index`` is given if one of the names is that of a range index."""
     size = BATCH_ENTRIES if isinstance(plan.layout, Roles) else max(16, 4 * BATCH_ENTRIES // len(names))
     with file.open() as stream:
         with reading(file.name):
             parquet = _open(stream)
             stop = offset + sum(parquet.metadata.row_group(k).num_rows for k in groups)
-        records = _records(file, parquet, names, groups, size)
+        noted = names.index(index.name) if index and index.name in names else None
+        records = _records(file, parquet, [name for k, name in enumerate(names) if k != noted], groups, size)
         while True:
             with reading(file.name):
                 columns = next(records, None)
             if columns is None:
                 break
+            if index and noted is not None:
+                columns.insert(noted, index.column(offset, len(columns[0])))
             yield from plan.batches(columns, offset)
             offset += len(columns[0])
     if offset != stop:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
 from ..faults import option, reading, shown
-from ..objects.arrays import check_indices, check_real, checked_shape, open_dense, open_sparse
+from ..objects.arrays import check_indices, check_real, checked_shape, open_dense
+from ..objects.columns import open_columns
 from ..objects.kinds import open_array
+from ..objects.sparse import open_sparse
 from ..options import ReadOptions
 from ..source import Source
 from ..tables.names import folded
-from ..tables.typed import open_columns
 from .listing import Archive
 from .npy import StoredArray, open_npy
 from .siblings import Opened
@@ -26,7 +28,7 @@ def open_npz(archive: Archive, options: ReadOptions, pairs: bool) -> Opened:
     arrays = {member.removesuffix(".npy"): StoredArray.of(archive.member(member)) for member in archive.names}
     shapes = {name: array.shape for name, array in arrays.items()}
     chosen = options.variables or tuple(arrays)
-    if len(chosen) == 1 and chosen[0] in arrays:
+    if len(chosen) == 1 and chosen[0] in arrays and options.weight_column not in arrays:
         return Opened(open_npy(arrays[chosen[0]], options, pairs), f"values from {shown(chosen[0])}")
     return open_variables(archive.name, shapes, lambda name: arrays[name].whole(), options, pairs)
 
@@ -40,6 +42,11 @@ def open_variables(
     if not (options.variables or matrices) and len(vectors) >= 2:
         columns = [np.ravel(load(key)) for key in vectors]
         return Opened(open_columns(name, vectors, columns, options, pairs), "a table of its vectors")
+    if options.weight_column in matrices and options.weight_column not in options.variables:
+        matrices.remove(options.weights)
+        weights = load(options.weights)
+        _check_sound(f"{name}, variable {shown(options.weights)}", weights)
+        options = replace(options, weights=weights)
     chosen = options.variables or matrices or vectors
     listing = ", ".join(f"{shown(key)} ({' x '.join(map(str, shapes[key]))})" for key in list(shapes)[:10])
     unclear = InputError(

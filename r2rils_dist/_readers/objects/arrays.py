@@ -1,8 +1,9 @@
-"""Matrices in memory, whose ids are positions: NumPy, masked, SciPy sparse and Dask arrays."""
+"""Matrices in memory, whose ids are positions: their cells as batches, and dense arrays."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,13 @@ import psutil
 import pyarrow as pa
 
 from ..._errors import InputError
-from ..entries import BATCH_ENTRIES, NO_VALUES, Serials, numbers_of
-from ..faults import Faults, option, warn
+from ..entries import BATCH_ENTRIES, NO_VALUES
+from ..faults import Faults, Serials, option, warn
 from ..notation import Notation
 from ..options import ReadOptions
 from ..source import Batch, Source
+from ..values import read_values
+from .weights import weights_of_shape
 
 MAX_SIDE = 2**31 - 1
 _BYTES_A_SIDE = 32  # the least that a store and a fit hold for each row and each column
@@ -55,32 +58,46 @@ class Cells:
     """Makes batches from the positions and values of a matrix's cells."""
 
     def __init__(self, name: str, shape: Any, options: ReadOptions, pairs: bool) -> None:
+        if options.layout == "pairs" and not pairs:
+            raise InputError(f"{name} is a matrix, and the layout pairs is for tables of ids. Leave it out.")
         self.name, self.shape, self._pairs = name, checked_shape(name, shape), pairs
         self._notation, self._skip = Notation.of(options), options.skip_bad_lines
+        self._weighted = options.weight_values is not None
+
+    def of_block(self, shape: tuple[int, int]) -> Cells:
+        """The same for one block of the matrix, with positions within it."""
+        block = copy(self)
+        block.name, block.shape = f"a block of {self.name}", shape
+        return block
 
     def source(self, parts: list[Callable[[], Iterator[Batch]]], **details: Any) -> Source:
-        return Source(self.name, parts, shape=self.shape, **details)
+        return Source(self.name, parts, shape=self.shape, weighted=self._weighted, **details)
 
-    def scattered(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Batch:
+    def scattered(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, weights: Any = None) -> Batch:
+        """``weights`` has one weight for each value, or is a function of the rows and the columns."""
         for positions, size in zip((rows, cols), self.shape, strict=True):
             if len(positions) and not (positions.min() >= 0 and positions.max() < size):
                 raise InputError(f"{self.name} has entries outside its shape {self.shape}. Build it again.")
-        return self._batch(values, lambda k: (rows[k], cols[k]))
+        weights = weights(rows, cols) if callable(weights) else weights
+        return self._batch(values, weights, lambda k: (rows[k], cols[k]))
 
     def consecutive(self, values: np.ndarray, start: int, fortran: bool = False) -> Batch:
         """Cells from the flat position ``start`` on, by rows or (``fortran``) by columns."""
         line = self.shape[0] if fortran else self.shape[1]
         step = -1 if fortran else 1
-        return self._batch(values, lambda k: np.divmod(start + np.arange(len(values))[k], line)[::step])
+        return self._batch(values, None, lambda k: np.divmod(start + np.arange(len(values))[k], line)[::step])
 
-    def block(self, array: np.ndarray, top: int = 0, left: int = 0) -> Iterator[Batch]:
+    def block(self, array: np.ndarray, weights: Any, top: int = 0, left: int = 0) -> Iterator[Batch]:
         """The cells of a dense or masked block whose corner is at ``top``, ``left``."""
         height = max(1, BATCH_ENTRIES // max(array.shape[1], 1))
         for i in range(0, array.shape[0], height):
             for j in range(0, array.shape[1], BATCH_ENTRIES):
-                yield self._tile(array[i : i + height, j : j + BATCH_ENTRIES], top + i, left + j)
+                window = slice(i, i + height), slice(j, j + BATCH_ENTRIES)
+                yield self._tile(
+                    array[window], None if weights is None else weights[window], top + i, left + j
+                )
 
-    def _tile(self, tile: np.ndarray, top: int, left: int) -> Batch:
+    def _tile(self, tile: np.ndarray, weights: Any, top: int, left: int) -> Batch:
         values = np.asarray(tile).ravel()
         if np.ma.is_masked(tile):
             values = np.where(np.ma.getmaskarray(tile).ravel(), np.nan, values)
@@ -89,24 +106,32 @@ class Cells:
             i, j = np.divmod(np.arange(len(values))[k], tile.shape[1])
             return i + top, j + left
 
-        return self._batch(values, place)
+        if weights is not None:
+            weights = (weights.toarray() if hasattr(weights, "toarray") else weights).ravel()
+        return self._batch(values, weights, place)
 
-    def _batch(self, values: np.ndarray, place: Callable[[Any], Any]) -> Batch:
+    def _batch(self, values: np.ndarray, weights: Any, place: Callable[[Any], Any]) -> Batch:
         faults = Faults(lambda k: "{}, row {}, column {}".format(self.name, *place(k)), skip=self._skip)
-        numbers, bad = numbers_of(values, Serials(0, len(values)), self._notation, faults)
+        numbers, bad, weights = read_values(values, weights, Serials(0, len(values)), self._notation, faults)
         bad_cells = faults.settle()
         absent = np.isnan(numbers) | bad if bad_cells else np.isnan(numbers)
         left_out = int(np.count_nonzero(absent))
         kept = np.flatnonzero(~absent) if left_out else slice(None)
         rows, cols = (pa.array(positions.astype(np.int64, copy=False)) for positions in place(kept))
-        return Batch(rows, cols, NO_VALUES if self._pairs else numbers[kept], left_out - bad_cells, bad_cells)
+        numbers, weights = (
+            NO_VALUES if self._pairs else numbers[kept],
+            None if weights is None else weights[kept],
+        )
+        return Batch(rows, cols, numbers, left_out - bad_cells, bad_cells, weights)
 
 
 def open_dense(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) -> Source:
     check_real(name, array.dtype)
     cells = Cells(name, array.shape, options, pairs)
     warn_of_triplets(name, array, options)
-    return cells.source([partial(cells.block, array)], entries_hint=array.size)
+    weights = options.weight_values
+    weights = None if weights is None else weights_of_shape(name, weights, array.shape, sparse=True)
+    return cells.source([partial(cells.block, array, weights)], entries_hint=array.size)
 
 
 def warn_of_triplets(name: str, head: np.ndarray, options: ReadOptions) -> None:
@@ -121,41 +146,3 @@ def warn_of_triplets(name: str, head: np.ndarray, options: ReadOptions) -> None:
                 f"{name} is read as a matrix with {head.shape[1]} columns. If each of its rows is a row id, "
                 f"a column id and a value, use {option('layout', 'triplets')}."
             )
-
-
-def open_sparse(matrix: Any, name: str, options: ReadOptions, pairs: bool) -> Source:
-    """Every stored entry, zeros and repeats too: SciPy's conversions to CSR would sum the repeats."""
-    check_real(name, matrix.dtype)
-    cells = Cells(name, matrix.shape, options, pairs)
-    if matrix.format not in ("coo", "csr", "csc"):
-        matrix = _without_padding(matrix, name)
-    starts = range(0, matrix.nnz, BATCH_ENTRIES)
-    parts = [partial(_read_sparse, cells, matrix, k, min(k + BATCH_ENTRIES, matrix.nnz)) for k in starts]
-    return cells.source(list(parts), entries_hint=matrix.nnz)
-
-
-def _without_padding(matrix: Any, name: str) -> Any:
-    entries = matrix.tocoo(copy=True)
-    if matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)):
-        entries.eliminate_zeros()
-        if entries.nnz < matrix.nnz:
-            warn(
-                f"{name} is in {matrix.format.upper()} format, which pads with zeros, so its zeros are "
-                "read as missing. To keep observed zeros, build it in COO or CSR format."
-            )
-    return entries
-
-
-def _read_sparse(cells: Cells, matrix: Any, start: int, stop: int) -> Iterator[Batch]:
-    if matrix.format == "coo":
-        rows, cols = matrix.row[start:stop], matrix.col[start:stop]
-    else:
-        rows, cols = expanded(matrix.indptr, start, stop), matrix.indices[start:stop]
-    rows, cols = (cols, rows) if matrix.format == "csc" else (rows, cols)
-    yield cells.scattered(rows, cols, matrix.data[start:stop])
-
-
-def expanded(indptr: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The row of each entry from ``start`` to ``stop`` of a CSR matrix."""
-    first, last = np.searchsorted(indptr, np.array([start, stop - 1], indptr.dtype), side="right") - 1
-    return np.repeat(np.arange(first, last + 1), np.diff(indptr[first : last + 2].clip(start, stop)))

@@ -9,20 +9,52 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from ..._errors import InputError
 from ..options import ReadOptions
 from ..source import Batch, Source
-from ..tables.names import Roles
 from ..tables.preview import PREVIEW_LINES
 from ..tables.typed import TablePlan, in_use, plan_table, preview_of
 from ..tables.wide import Wide
-from .arrays import Cells, check_real, open_sparse
-from .frames import columns_of, plan_frame
+from .arrays import Cells, check_real
+from .columns import roles_in_tuple, table_source
+from .frames import columns_of, frame_weights, plan_frame
+from .sparse import stored_entries
+from .weights import check_shape, weights_of_shape
 
 
-def _lazy_source(name: str, pieces: Sequence[Any], readers: Sequence[Callable], **details: Any) -> Source:
-    return Source(name, [partial(_compute, *both) for both in zip(pieces, readers, strict=True)], **details)
+def _parts(pieces: Sequence[Any], readers: Sequence[Callable]) -> list[Callable[[], Iterator[Batch]]]:
+    return [partial(_compute, *both) for both in zip(pieces, readers, strict=True)]
+
+
+def _together(*collections: Any) -> list[Any]:
+    """For each block or partition, the list of those of all the collections."""
+    from dask import delayed
+
+    pieces = (
+        np.ravel(each.to_delayed()) if hasattr(each, "blocks") else each.to_delayed() for each in collections
+    )
+    return [delayed(list)(list(together)) for together in zip(*pieces, strict=True)]
+
+
+def _as_array(data: Any) -> Any:
+    """A Dask array whose chunks have known sizes."""
+    import dask.array as da
+
+    array = data.to_dask_array(lengths=True) if hasattr(data, "to_dask_array") else da.asarray(data)
+    return array.compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def _chunked_like(name: str, weights: Any, chunks: tuple) -> Any:
+    if hasattr(weights, "tocoo"):
+        import dask.array as da
+
+        check_shape(name, weights.shape, tuple(map(sum, chunks)))
+        return da.from_array(weights.tocsr(), chunks=chunks, asarray=False)
+    weights = _as_array(weights)
+    check_shape(name, weights.shape, tuple(map(sum, chunks)))
+    return weights.rechunk(chunks)
 
 
 def _compute(piece: Any, read: Callable[[Any], Iterator[Batch]]) -> Iterator[Batch]:
@@ -48,17 +80,29 @@ def open_dask_frame(frame: Any, options: ReadOptions, pairs: bool) -> Source:
         by_index = with_index and (
             frame.known_divisions or head.index.name or head.index.dtype.kind not in "iu"
         )
-        if not (by_index or (not with_index and plan.layout.first_column == "labels")):
+        if not (by_index or (not with_index and plan.layout.labels)):
             raise InputError(
                 f"{name} is wide, and its index may start again in each partition. "
                 "Give each row its own id, with set_index or in the first column."
             )
     plans = [replace(plan, name=f"{name}, partition {k}") for k in range(len(pieces))]
-    return _lazy_source(name, pieces, [partial(_read_partition, plan, with_index) for plan in plans])
+    if options.weight_values is not None:
+        pieces = _with_weights(name, frame, plan, options.weight_values)
+    return plan.source(_parts(pieces, [partial(_read_partition, plan, with_index) for plan in plans]))
 
 
-def _read_partition(plan: TablePlan, with_index: bool, frame: Any) -> Iterator[Batch]:
-    return plan.batches(in_use(plan, columns_of(frame, with_index)))
+def _with_weights(name: str, frame: Any, plan: TablePlan, weights: Any) -> list[Any]:
+    if getattr(weights, "divisions", None) == frame.divisions:
+        return _together(frame, weights)
+    lengths = tuple(_computed(frame.map_partitions(len)))
+    width = ((len(plan.layout.values),),) if isinstance(plan.layout, Wide) else ()
+    return _together(frame, _chunked_like(name, weights, (lengths, *width)))
+
+
+def _read_partition(plan: TablePlan, with_index: bool, piece: Any) -> Iterator[Batch]:
+    frame, weights = piece if isinstance(piece, list) else (piece, None)
+    weights = frame_weights(plan, frame, with_index, weights)
+    return table_source(plan, columns_of(frame, with_index), weights).batches()
 
 
 def open_dask_array(array: Any, options: ReadOptions, pairs: bool) -> Source:
@@ -69,44 +113,48 @@ def open_dask_array(array: Any, options: ReadOptions, pairs: bool) -> Source:
     cells = Cells(name, array.shape, options, pairs)
     corners = product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in array.chunks))
     readers = [partial(_read_block, cells, top, left) for top, left in corners]
-    pieces = array.to_delayed().ravel()
-    return _lazy_source(name, pieces, readers, shape=cells.shape, entries_hint=int(array.size))
+    weights = (
+        [] if options.weight_values is None else [_chunked_like(name, options.weight_values, array.chunks)]
+    )
+    return cells.source(_parts(_together(array, *weights), readers), entries_hint=int(array.size))
 
 
-def _read_block(cells: Cells, top: int, left: int, block: Any) -> Iterator[Batch]:
+def _read_block(cells: Cells, top: int, left: int, piece: list[Any]) -> Iterator[Batch]:
+    block, weights = (*piece, None)[:2]
     if not hasattr(block, "tocoo"):
-        yield from cells.block(block, top, left)
+        weights = None if weights is None else weights_of_shape(cells.name, weights, block.shape, sparse=True)
+        yield from cells.block(block, weights, top, left)
         return
-    for batch in open_sparse(block, cells.name, ReadOptions(), False).batches():
-        yield cells.scattered(batch.rows.to_numpy() + top, batch.cols.to_numpy() + left, batch.values)
+    for batch in stored_entries(cells.of_block(block.shape), block, weights).batches():
+        yield batch._replace(rows=pc.add(batch.rows, top), cols=pc.add(batch.cols, left))
 
 
 def open_dask_table(array: Any, options: ReadOptions, pairs: bool) -> Source:
     """A two-dimensional Dask array whose rows are entries."""
-    pieces = array.rechunk({1: -1}).to_delayed().ravel()
-    head = list(_computed(pieces[0][:PREVIEW_LINES]).T)
-    plan = plan_table(preview_of("the Dask array", None, head, options), options, pairs)
-    return _lazy_source(plan.name, pieces, [lambda block: plan.batches(in_use(plan, block.T))] * len(pieces))
+    name, array = "the Dask array", array.rechunk({1: -1})
+    head = list(_computed(array.to_delayed().ravel()[0][:PREVIEW_LINES]).T)
+    plan = plan_table(preview_of(name, None, head, options), options, pairs)
+    weights = []
+    if options.weight_values is not None:
+        array = _as_array(array)
+        weights = [_chunked_like(name, options.weight_values, array.chunks[:1])]
+    pieces = _together(array, *weights)
+    readers = [lambda piece: plan.batches([*in_use(plan, piece[0].T), *piece[1:]])] * len(pieces)
+    return plan.source(_parts(pieces, readers))
 
 
 def open_dask_triplets(columns: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
     """Row ids, column ids and values as Dask arrays or series."""
-    import dask.array as da
-    from dask import delayed
-
     name = "the tuple of Dask collections"
-    if len(columns) != 3 and not (pairs and len(columns) == 2):
-        raise InputError(f"{name} has {len(columns)} items. Give three: (rows, cols, values).")
-    arrays = [
-        c.to_dask_array(lengths=True) if hasattr(c, "to_dask_array") else da.asarray(c) for c in columns
-    ]
-    arrays = [array.compute_chunk_sizes() if np.isnan(array.shape).any() else array for array in arrays]
+    plan = TablePlan.of(name, roles_in_tuple(name, len(columns), options, pairs), options, pairs)
+    arrays = [_as_array(column) for column in columns]
     if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 1:
         raise InputError(
             f"{name} has the shapes {[a.shape for a in arrays]}. Make them flat and equally long."
         )
-    plan = TablePlan.of(name, Roles(0, 1, None if pairs else 2), options, pairs)
-    blocks = [array.rechunk(arrays[0].chunks).to_delayed() for array in in_use(plan, arrays)]
-    pieces = [delayed(list)(list(together)) for together in zip(*blocks, strict=True)]
-    readers = [partial(plan.batches, offset=int(k)) for k in np.cumsum((0, *arrays[0].chunks[0][:-1]))]
-    return _lazy_source(name, pieces, readers, entries_hint=len(arrays[0]))
+    chunks = arrays[0].chunks
+    used = [array.rechunk(chunks) for array in in_use(plan, arrays)]
+    if options.weight_values is not None:
+        used.append(_chunked_like(name, options.weight_values, chunks))
+    readers = [partial(plan.batches, offset=int(k)) for k in np.cumsum((0, *chunks[0][:-1]))]
+    return plan.source(_parts(_together(*used), readers), entries_hint=len(arrays[0]))

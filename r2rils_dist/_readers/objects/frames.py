@@ -3,28 +3,41 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
 from ..._errors import InputError
-from ..entries import is_plain_numbers
 from ..faults import log
 from ..options import ReadOptions
 from ..source import Source
 from ..tables.names import COL, ROW, VALUE, familiar, names_labels
 from ..tables.preview import preview_lines
 from ..tables.roles import choose_roles
-from ..tables.typed import TablePlan, in_use, plan_table, preview_of, table_source
-from ..tables.wide import Wide, first_column_of
+from ..tables.typed import TablePlan, plan_table, preview_of
+from ..tables.wide import Wide
+from ..tables.wide_edges import first_column_of
+from ..values import is_plain_numbers
+from .columns import table_source
+from .weights import in_order_of
 
 
 def open_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, pairs: bool) -> Source:
     plan, with_index = plan_frame("the data frame", frame, options, pairs)
-    source = table_source(plan, in_use(plan, columns_of(frame, with_index)))
+    weights = frame_weights(plan, frame, with_index, options.weight_values)
+    source = table_source(plan, columns_of(frame, with_index), weights)
     if isinstance(plan.layout, Wide) and all(_counts_from_zero(axis) for axis in frame.axes):
         return replace(source, shape=frame.shape) if with_index else source  # just as its array would be
     return source
+
+
+def frame_weights(plan: TablePlan, frame: Any, with_index: bool, weights: Any) -> Any:
+    """Weights that lie apart from a frame, in the order of its values."""
+    axes = [frame.index]
+    if weights is not None and isinstance(plan.layout, Wide) and frame.ndim == 2:
+        axes.append(frame.columns[[k - with_index for k in plan.layout.values]])
+    return in_order_of(plan.name, weights, axes)
 
 
 def columns_of(frame: pd.DataFrame | pd.Series, with_index: bool) -> list[Any]:
@@ -42,11 +55,19 @@ def plan_frame(name: str, frame: Any, options: ReadOptions, pairs: bool) -> tupl
         if len({label[:-1] for label in labels}) > 1:
             raise InputError(f"{name} has several levels of columns. Select one matrix, or flatten them.")
         labels = [label[-1] for label in labels]
-    if options.layout == "auto" and not options.columns and _is_pivot(head, labels):
+    if (
+        options.layout == "auto"
+        and not options.columns
+        and options.weight_column is None
+        and _is_pivot(head, labels)
+    ):
         options = replace(options, layout="wide")
 
     if options.layout != "wide":
-        with_index = _index_holds_ids(head, labels, options, 2 if pairs else 3)
+        needed = 2 if pairs or options.layout == "pairs" else 3 + (options.weight_column is not None)
+        with_index = _index_holds_ids(head, labels, options, needed)
+        if with_index and isinstance(options.weight_column, Integral) and options.weights >= 0:
+            options = replace(options, weights=options.weights + head.index.nlevels)
         names = [*(level or "?" for level in head.index.names), *labels] if with_index else labels
         unnamed = not with_index and _counts_from_zero(head.columns)
         preview = preview_of(name, None if unnamed else names, columns_of(head, with_index), options)
@@ -62,11 +83,17 @@ def _plan_wide(
     """The index holds the row ids, unless it says nothing and the first column does."""
     if head.index.nlevels > 1:
         raise InputError(f"{name} has several levels in its index. A wide frame needs one id for each row.")
+    index = str(head.index.name or "index")
+    if options.labels:
+        with_index = index in options.labels and index not in labels
+        labels = [index, *labels] if with_index else labels
+        preview = preview_of(name, labels, columns_of(head, with_index), options)
+        return plan_table(preview, options, pairs, labels), with_index
     first_column = options.first_column
     if first_column == "auto" and not _index_says_something(head) and not _counts_from_zero(head.columns):
         first_column = first_column_of(preview_of(name, labels, columns_of(head, False), options))
     with_index = first_column in ("auto", "values")
-    labels = ["index", *labels] if with_index else labels
+    labels = [index, *labels] if with_index else labels
     preview = preview_of(name, labels, columns_of(head, with_index), options)
     options = replace(options, first_column="labels" if with_index else first_column)
     return plan_table(preview, options, pairs, labels), with_index
@@ -98,9 +125,9 @@ def _index_holds_ids(frame: pd.DataFrame, labels: list[Any], options: ReadOption
     """Whether ids were moved into the index, as ``set_index`` and ``groupby`` do."""
     levels = [str(level) for level in frame.index.names if level is not None and level not in labels]
     if options.columns:
-        return any(column in levels for column in options.columns)
+        return any(column in levels for column in (*options.columns, options.weight_column))
+    if len(familiar([str(label) for label in labels[:100]]).keys() & {ROW, COL}) == 2:
+        return len(labels) < needed and not options.implicit and _index_says_something(frame)
     if len(labels) < needed:
         return frame.index.nlevels > 1 or _index_says_something(frame)
-    if len(familiar([str(label) for label in labels[:100]]).keys() & {ROW, COL}) == 2:
-        return False
     return frame.index.nlevels > 1 or any(map(names_labels, levels)) or _index_says_something(frame)

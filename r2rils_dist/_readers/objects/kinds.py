@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,31 +12,39 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..options import ReadOptions
 from ..source import Source
-from ..tables.pandas_index import column_order
-from ..tables.typed import open_columns, open_triplets
 from . import dask_collections
-from .arrays import open_dense, open_sparse
+from .arrays import open_dense
+from .columns import open_arrow, open_columns, open_triplets
 from .frames import open_frame
+from .labelled import is_labelled, open_labelled
+from .sparse import open_sparse
 
 
 def open_object(data: Any, options: ReadOptions, pairs: bool) -> Source:
-    if options.layout == "netflix":
-        raise InputError("The layout netflix is for text files. Leave it out for data in memory.")
+    if options.layout in ("netflix", "lists"):
+        raise InputError(
+            f"The layout {options.layout} is for text files. Leave it out for data in memory, and give one "
+            "record for each entry."
+        )
     if isinstance(data, tuple):
         opener = dask_collections.open_dask_triplets if any(map(_is_dask, data)) else open_triplets
         return opener(data, options, pairs)
     if isinstance(data, pd.DataFrame | pd.Series):
         return open_frame(data, options, pairs)
+    if is_labelled(data):
+        says_table = options.columns or options.layout in ("triplets", "pairs")
+        if not (says_table or (not data.indexes and is_table(data, options, pairs))):
+            return open_labelled(data, options, pairs, open_object)
     if hasattr(data, "tocoo"):
         return open_sparse(data, "the sparse matrix", options, pairs)
     if _is_dask(data) and hasattr(data, "divisions"):
         return dask_collections.open_dask_frame(data, options, pairs)
     if _is_dask(data) and hasattr(data, "blocks"):
-        if is_table(data.shape, options, pairs):
-            return dask_collections.open_dask_table(data, as_triplets(options), pairs)
+        if is_table(data, options, pairs):
+            return dask_collections.open_dask_table(data, options.as_table(), pairs)
         return dask_collections.open_dask_array(data, options, pairs)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pa.ChunkedArray):
-        return _open_arrow(pa.table(data), options, pairs)
+        return open_arrow(pa.table(data), options, pairs)
     if isinstance(data, Mapping):
         return open_columns("the dictionary", list(data), list(data.values()), options, pairs)
     if isinstance(data, list):
@@ -58,29 +65,25 @@ def _is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
 
 
-def is_table(shape: tuple, options: ReadOptions, pairs: bool) -> bool:
-    """Whether the rows of an array are entries. Unless the user says so, an array is a matrix."""
-    if len(shape) != 2 or options.layout == "wide":
+def is_table(array: Any, options: ReadOptions, pairs: bool) -> bool:
+    """Whether the rows of an array are entries. Unless the user says so, an array is a matrix.
+
+    Two columns are pairs where no values are wanted, or where they are whole or text and none are needed.
+    """
+    if len(array.shape) != 2 or options.layout == "wide":
         return False
-    return bool(options.columns) or options.layout == "triplets" or (pairs and shape[1] == 2)
-
-
-def as_triplets(options: ReadOptions) -> ReadOptions:
-    return replace(options, layout="triplets")
+    if options.columns or options.layout in ("triplets", "pairs"):
+        return True
+    return array.shape[1] == 2 and (pairs or (options.implicit and array.dtype.kind in "iuOUS"))
 
 
 def open_array(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) -> Source:
     if array.dtype.names:
         return open_columns(name, array.dtype.names, [array[k] for k in array.dtype.names], options, pairs)
-    if is_table(array.shape, options, pairs):
+    if is_table(array, options, pairs):
         columns = (array if np.ma.isMaskedArray(array) else np.asarray(array)).T
-        return open_columns(name, None, list(columns), as_triplets(options), pairs)
+        return open_columns(name, None, list(columns), options.as_table(), pairs)
     return open_dense(array, name, options, pairs)
-
-
-def _open_arrow(table: pa.Table, options: ReadOptions, pairs: bool) -> Source:
-    table = table.select(column_order(table.schema))
-    return open_columns("the Arrow table", table.column_names, table.columns, options, pairs)
 
 
 def _open_list(items: list, options: ReadOptions, pairs: bool) -> Source:
@@ -101,8 +104,8 @@ def _open_list(items: list, options: ReadOptions, pairs: bool) -> Source:
             "Give the tuple (rows, cols, values), or one two-dimensional array."
         )
     if options.layout == "auto" and isinstance(items[0], tuple) and len(items[0]) in (2, 3):
-        options = as_triplets(options)
-    if is_table((len(items), len(items[0])), options, pairs):
+        options = options.as_table()
+    if is_table(np.empty((0, len(items[0])), object), options, pairs):
         columns = list(zip(*items, strict=True))
-        return open_columns(name, getattr(items[0], "_fields", None), columns, as_triplets(options), pairs)
+        return open_columns(name, getattr(items[0], "_fields", None), columns, options.as_table(), pairs)
     return open_dense(np.array(items, dtype=object), name, options, pairs)

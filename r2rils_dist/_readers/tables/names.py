@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 ROW, COL, VALUE = range(3)
-ROLE_NAMES = ("row ids", "column ids", "values")
+ROLE_NAMES = ("row ids", "column ids", "values", "weights")
 
 
 class Roles(NamedTuple):
@@ -17,6 +17,7 @@ class Roles(NamedTuple):
     row: int
     col: int
     value: int | None = None  # None where only pairs are read
+    weight: int | None = None
 
     @property
     def used(self) -> list[int]:
@@ -70,6 +71,11 @@ def familiar(names: Sequence[str]) -> dict[int, list[int]]:
 
 def names_a_time(name: str) -> bool:
     return bool(_TIME.fullmatch(folded(name)))
+
+
+def names_a_key(name: str) -> bool:
+    """Such as session_id or shopId, but not "paid"."""
+    return bool(re.search(r"(?i:(^|[\W_])id)$|[a-z](Id|ID)$|^(transaction|session|order)id$", name))
 
 
 def names_an_index(name: str) -> bool:

@@ -47,14 +47,14 @@ def _noted(schema: pa.Schema) -> list[Any]:
         return []
 
 
-def stored_index(schema: pa.Schema) -> list[str]:
+def _stored_index(schema: pa.Schema) -> list[str]:
     """The columns that are levels of the index."""
     return [name for name in _noted(schema) if name in schema.names]
 
 
 def column_order(schema: pa.Schema) -> list[int]:
     """The columns with the index first, as in CSV: pandas itself stores the index last."""
-    index, names = stored_index(schema), schema.names
+    index, names = _stored_index(schema), schema.names
     return sorted(range(len(names)), key=lambda k: names[k] not in index)
 
 
@@ -67,9 +67,34 @@ def range_index(schema: pa.Schema, records: int) -> RangeIndex | None:
         return None
 
 
+def with_index(options: ReadOptions, schema: pa.Schema, index: RangeIndex | None, first: Any) -> ReadOptions:
+    """If the table is wide, an index settles what its ``first`` column holds."""
+    if _stored_index(schema):
+        return options.with_first_column("labels")
+    numbers = pa.types.is_integer(first.type) or pa.types.is_floating(first.type)
+    return options.with_first_column("values") if index and index.name and index.fits and numbers else options
+
+
+def spread(indexes: list[RangeIndex]) -> list[RangeIndex] | None:
+    """The index of each file of one table, or None if they do not tell the files' rows apart.
+
+    Arrow's dataset writer notes the whole table's index in every file that it cuts from it.
+    """
+    if all(index.fits for index in indexes):
+        starts = [index.ids.start for index in indexes if index.name is None]
+        return indexes if len(set(starts)) == len(starts) else None
+    whole, stops = indexes[0].ids, np.cumsum([index.records for index in indexes]).tolist()
+    if stops[-1] != len(whole) or any(index.ids != whole for index in indexes):
+        return None
+    return [
+        each._replace(ids=whole[stop - each.records : stop])
+        for each, stop in zip(indexes, stops, strict=True)
+    ]
+
+
 def renumbered(source: Source, index: RangeIndex) -> Source:
     """A wide table whose rows are numbered from 0, with the ids of its index in their place."""
-    if index.is_default:
+    if (index.ids.start, index.ids.step) == (0, 1):
         return source
     if not index.fits:
         warn(

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from ..._errors import InputError
 from ..._ids import holds_any
 from ..faults import shown
-from ..notation import Notation, matches
-from .names import ROLE_NAMES, Roles
+from ..notation import NO, YES, Notation, matches
+from .names import ROLE_NAMES, Roles, folded
 
 MAX_COLUMNS = 1_000_000
 PREVIEW_LINES = 1000
@@ -113,6 +113,34 @@ class Preview:
 
     def empty(self, k: int) -> bool:
         return len(self) > 0 and not matches(self.column(k), "(?s).").any()
+
+    def only_text(self, k: int) -> bool:
+        """Whether the column holds texts, and nothing that could be read as a value."""
+        if self._is_number[:, k].any() or not self.texts[:, k].any():
+            return False
+        words = pc.ascii_lower(self.column(k).filter(self.texts[:, k]))
+        return not (self.notation.interactions and pc.all(pc.is_in(words, pa.array(YES + NO))).as_py())
+
+    def position(self, column: str | int, by_name: bool) -> int:
+        """Of a column that the user names or counts. Digits are a name only if ``by_name``."""
+        names = self.names or ()
+        if isinstance(column, str) and (by_name or not (column.isascii() and column.isdigit())):
+            found = [k for k, name in enumerate(names) if name == column]
+            found = found or [k for k, name in enumerate(names) if folded(name) == folded(column) != ""]
+            if len(found) == 1:
+                return found[0]
+            problem = "more than one column" if found else "no column"
+            raise InputError(
+                f"{self.name} has {problem} named {shown(column)}. {self.listing()} "
+                "Give a name that occurs once, or a position from 1."
+            )
+        position, first = int(column), int(isinstance(column, str))
+        if not first <= position < self.width + first:
+            raise InputError(
+                f"{self.name} has no column {position}. Its {self.width} columns count from {first} here: "
+                "from 1 on the command line, and from 0 as Python integers."
+            )
+        return position - first
 
     def distinct(self, k: int) -> bool:
         return len(pc.unique(self.column(k))) == len(self)

@@ -12,6 +12,7 @@ import numpy as np
 from ..._errors import InputError
 from ..faults import option, warn
 from .names import COL, ROW, VALUE, Roles, names_a_time, names_an_index
+from .pairs import PAIRS_CURE
 from .preview import ENOUGH_LINES, Preview
 
 
@@ -102,6 +103,11 @@ def _may_hold_values(preview: Preview, k: int) -> bool:
 def _check_values(preview: Preview, k: int, spare: list[int]) -> None:
     times = preview.whole_times(k)
     if (preview.names and names_a_time(preview.names[k])) or (times and spare):
+        if not any(preview.numeric[spare]):
+            raise InputError(
+                f"{preview.name}: {preview.label(k)} holds times, not values, so the table looks like pairs "
+                f"of ids. {preview.listing()} {PAIRS_CURE} To fit the times, name them with --columns."
+            )
         raise unclear(preview, f"{preview.label(k)} holds times, not values")
     if spare and not preview.numeric[k] and any(preview.numeric[spare]):
         raise unclear(preview, f"{preview.label(k)} holds no numbers")
@@ -116,15 +122,18 @@ def _check_values(preview: Preview, k: int, spare: list[int]) -> None:
                 f"Skip it with {option('header')}, or keep it with --columns 1,2,3."
             )
     if times:
-        warn(f"{preview.name}: the values, from {preview.label(k)}, look like timestamps.")
+        warn(f"{preview.name}: the values, from {preview.label(k)}, look like timestamps. {PAIRS_CURE}")
 
 
 def unclear(preview: Preview, doubt: str) -> InputError:
+    lists = ""
+    if preview.notation.interactions:
+        lists = f" If each line is a row id and then its column ids, use {option('layout', 'lists')}."
     return InputError(
         f"{preview.name}: the layout is unclear, since {doubt}. {preview.listing()} "
         f"If each line is one entry, pick its columns with {option('columns', 'ROW,COL,VALUE')}, by name or "
         f"by position from 1. If each line is a whole row of the matrix, use {option('layout', 'wide')}, "
-        "with --missing if a number such as 99 marks the gaps."
+        f"with --missing if a number such as 99 marks the gaps.{lists}"
     )
 
 

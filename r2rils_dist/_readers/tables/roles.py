@@ -9,70 +9,88 @@ from __future__ import annotations
 import numpy as np
 
 from ..._errors import InputError
-from ..faults import option, shown, warn
+from ..faults import option, warn
 from ..options import ReadOptions
 from .names import ROLE_NAMES, VALUE, Roles, familiar, folded, names_a_time, names_an_index, names_labels
+from .other_tables import check_attributes, check_numbers, too_few_columns
+from .pairs import PAIRS_CURE, has_no_values
 from .preview import Preview
 from .role_checks import check_roles, unclear
 
 
 def choose_roles(preview: Preview, options: ReadOptions, pairs: bool) -> Roles | None:
-    """The columns of a table of triplets, or None for a wide table."""
-    needed = 2 if pairs else 3
+    """The columns of a table of triplets or pairs, or None for a wide table."""
     if options.layout == "wide":
         return None
-    if options.columns:
-        return _as_given(preview, options.columns, needed)
-    claims = familiar(preview.names or ())
+    column = options.weight_column
+    weight = None if column is None else preview.position(column, column in (preview.names or ()))
+    ids_only = pairs or options.layout == "pairs" or (options.implicit and len(options.columns) == 2)
+    needed = 2 if ids_only else 3
+    roles = (
+        _as_given(preview, options.columns, needed)
+        if options.columns
+        else _found(preview, options, needed, weight)
+    )
+    if roles is None:
+        return None
+    roles = roles._replace(weight=weight)
+    if len(set(roles.used)) < len(roles.used):
+        which = "columns names" if weight is None else "columns and weights name"
+        raise InputError(f"{preview.name}: {which} the same column twice. Give different ones.")
+    if roles.value is not None and not options.columns:
+        check_numbers(preview, roles)
+    return roles
+
+
+def _found(preview: Preview, options: ReadOptions, needed: int, weight: int | None) -> Roles | None:
+    claims = familiar(["" if k == weight else name for k, name in enumerate(preview.names or ())])
+    if needed == 3 and options.implicit and (ids := _as_pairs(preview, claims)):
+        check_attributes(preview, ids, claims)
+        return ids
     named = {role: found[0] for role, found in claims.items() if role < needed}
     settled = len(named) == needed and all(len(claims[role]) == 1 for role in named)
     if settled and (preview.width < 9 or all(len(folded(preview.label(k))) > 1 for k in named.values())):
         return Roles(*(named[role] for role in range(needed)))
-    if options.layout == "auto" and not pairs and not settled and _evidently_wide(preview):
+    may_be_wide = options.layout == "auto" and weight is None
+    if may_be_wide and needed == 3 and not settled and _evidently_wide(preview):
         return None
     for role in named:
         if len(claims[role]) > 1:
             rivals = " and ".join(map(preview.label, claims[role][:2]))
             raise unclear(preview, f"both {rivals} could hold the {ROLE_NAMES[role]}")
-    roles, spare = _in_order(preview, named, needed, claims.get(VALUE, []))
+    roles, spare = _in_order(preview, named, needed, claims.get(VALUE, []), weight)
+    if roles.value is not None and _as_pairs(preview, claims):  # nothing else could be the value either
+        check_numbers(preview, roles)
     check_roles(preview, roles, named, spare, may_be_wide=options.layout == "auto")
+    if needed == 3:
+        check_attributes(preview, roles, named)
     return roles
+
+
+def _as_pairs(preview: Preview, claims: dict[int, list[int]]) -> Roles | None:
+    """The two columns of ids, if no other holds values."""
+    if VALUE in claims or any(len(found) > 1 for found in claims.values()):
+        return None
+    try:
+        ids = _in_order(preview, {role: found[0] for role, found in claims.items()}, 2, [])[0]
+    except InputError:
+        return None
+    return ids if has_no_values(preview, ids) else None
 
 
 def _as_given(preview: Preview, columns: tuple, needed: int) -> Roles:
     if len(columns) < needed:
-        raise InputError(f"columns names no value. Give three, as in {option('columns', 'ROW,COL,VALUE')}.")
-    names = list(preview.names or ())
-    by_name = all(column in names for column in columns[:needed])
-    roles = Roles(*(_position(preview, names, column, by_name) for column in columns[:needed]))
-    if len(set(roles.used)) < needed:
-        raise InputError(f"{preview.name}: columns names the same column twice. Give different ones.")
+        raise InputError(
+            f"columns names no value. Give three, as in {option('columns', 'ROW,COL,VALUE')}. {PAIRS_CURE}"
+        )
+    by_name = all(column in (preview.names or ()) for column in columns[:needed])
+    roles = Roles(*(preview.position(column, by_name) for column in columns[:needed]))
     if roles.value is not None and not by_name and preview.whole_times(roles.value):
         warn(
             f"{preview.name}: the values, from {preview.label(roles.value)}, look like timestamps. "
             "Positions count from 1 on the command line, and from 0 as Python integers."
         )
     return roles
-
-
-def _position(preview: Preview, names: list[str], column: str | int, by_name: bool) -> int:
-    if isinstance(column, str) and (by_name or not (column.isascii() and column.isdigit())):
-        found = [k for k, name in enumerate(names) if name == column]
-        found = found or [k for k, name in enumerate(names) if folded(name) == folded(column) != ""]
-        if len(found) == 1:
-            return found[0]
-        problem = "more than one column" if found else "no column"
-        raise InputError(
-            f"{preview.name} has {problem} named {shown(column)}. {preview.listing()} "
-            "Give a name that occurs once, or a position from 1."
-        )
-    position, first = int(column), int(isinstance(column, str))
-    if not first <= position < preview.width + first:
-        raise InputError(
-            f"{preview.name} has no column {position}. Its {preview.width} columns count from {first} here: "
-            "from 1 on the command line, and from 0 as Python integers."
-        )
-    return position - first
 
 
 def _evidently_wide(preview: Preview) -> bool:
@@ -90,11 +108,11 @@ def _evidently_wide(preview: Preview) -> bool:
 
 
 def _in_order(
-    preview: Preview, named: dict[int, int], needed: int, values: list[int]
+    preview: Preview, named: dict[int, int], needed: int, values: list[int], weight: int | None = None
 ) -> tuple[Roles, list[int]]:
     """Give the roles that no name claims to the other columns, from the left. Also returns what is spare."""
     names = preview.names or ["?"] * preview.width
-    free = [k for k in range(preview.width) if k not in named.values() and k not in values]
+    free = [k for k in range(preview.width) if k not in named.values() and k not in (*values, weight)]
     wanted = [role for role in range(needed) if role not in named]
     for is_extra in (
         lambda k: k == 0 and names_an_index(names[k]) and preview.distinct(k),
@@ -104,11 +122,7 @@ def _in_order(
         rest = [k for k in free[:64] if not is_extra(k)] + free[64:]
         free = rest if len(rest) >= len(wanted) else free
     if len(free) < len(wanted):
-        what = "a row id and a column id" if needed == 2 else "a row id, a column id and a value"
-        raise InputError(
-            f"{preview.name} has too few columns for {what}. {preview.listing()} Check the delimiter "
-            f"(--delimiter), or read a table with one line for each row with {option('layout', 'wide')}."
-        )
+        raise too_few_columns(preview, needed, weight)
     chosen = named | dict(zip(wanted, free, strict=False))
     roles, spare = Roles(*(chosen[role] for role in range(needed))), free[len(wanted) :]
     if spare and wanted and (roles.used != sorted(roles.used) or spare[0] < max(roles.used)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,9 @@ from ..options import ReadOptions
 from ..source import Batch, Source
 from ..tables.names import Roles
 from ..tables.preview import Preview
-from ..tables.wide import Wide, arrange, has_numbers_for_header
+from ..tables.typed import described
+from ..tables.wide import Wide, arrange
+from ..tables.wide_edges import has_numbers_for_header
 from .dialect import find_delimiter, without_excel_line
 from .fields import split
 from .lines import Chunk, Span
@@ -30,7 +32,11 @@ def open_delimited(
     name = span.file.name
     size, lines = len(head.data), head.lines
     head, stated = without_excel_line(head)
-    delimiter = options.delimiter or stated or find_delimiter(head, pairs)
+    delimiter = (
+        options.delimiter
+        or stated
+        or find_delimiter(head, pairs or options.implicit or options.layout == "pairs")
+    )
     if delimiter == "::" and options.layout == "auto":  # MovieLens, whatever its last column holds
         options = replace(options, layout="triplets")
     start = find_start(name, split(head, delimiter)[0], delimiter, options)
@@ -47,18 +53,20 @@ def open_delimited(
     )
     if isinstance(layout, Roles):
         parts = [partial(_read_triplets, scanner, part) for part in span.cut()]
-        taken = preview.describe(layout)
     else:
-        spans = span.cut() if layout.first_column == "labels" else [span]
-        parts = [partial(_WideReader(scanner, layout).read, part) for part in spans]
-        taken = layout.describe(preview.names is not None)
+        parts = [
+            partial(_WideReader(scanner, layout).read, part)
+            for part in (span.cut() if layout.labels else [span])
+        ]
     notes = [f"separated by {delimiter_name(delimiter)}", "with a header" if preview.names else "no header"]
     if scanner.notation.decimal == ",":
         notes.append("decimal commas")
     if start.preamble > (preview.names is not None):
         notes.append(f"entries from line {start.preamble + 1}")
-    source = Source(name, parts, span.file.portable, entries_hint=entries)
-    return Opened(source, f"{taken} ({', '.join(notes)})", Taken(preview, layout))
+    source = Source(
+        name, parts, span.file.portable, entries_hint=entries, weighted=scanner.weight is not None
+    )
+    return Opened(source, f"{described(preview, layout)} ({', '.join(notes)})", Taken(preview, layout))
 
 
 def _below_numbers(start: TableStart) -> TableStart:
@@ -69,14 +77,16 @@ def _scanner(
     start: TableStart, layout: Roles | Wide, delimiter: str, options: ReadOptions, pairs: bool
 ) -> Scanner:
     preview, least = start.preview, None
+    values: Sequence[int]
     if isinstance(layout, Roles):
-        ids = tuple(layout[:2])
-        values = range(0) if layout.value is None else range(layout.value, layout.value + 1)
-        sample = preview.column(values[0]) if values else preview.cells[:0]
+        ids, values, weight = tuple(layout.used[:2]), layout.used[2:3], layout.weight
+        sample = pa.concat_arrays([preview.cells[:0], *map(preview.column, layout.used[2:])])
         least = _least_fields(preview, layout)
     else:
-        ids, values = (0,) * (layout.first_column == "labels"), range(layout.start, preview.width)
-        sample = preview.cells.filter(np.arange(len(preview.cells)) % preview.width >= layout.start)[:20_000]
+        ids, values, weight = layout.labels, layout.values, None
+        sample = preview.cells.filter(np.tile(np.isin(np.arange(preview.width), values), len(preview)))[
+            :20_000
+        ]
     # A header of numbers could be mistaken for an entry further down, so only names are looked for there.
     names = tuple((preview.names or ())[:8])
     header = names if any(char.isalpha() for name in names for char in name) else ()
@@ -92,6 +102,7 @@ def _scanner(
         start.preamble,
         header,
         least,
+        weight,
     )
 
 
@@ -102,8 +113,8 @@ def _least_fields(preview: Preview, roles: Roles) -> int:
 
 
 def _read_triplets(scanner: Scanner, span: Span) -> Iterator[Batch]:
-    for (rows, cols, *values), lines, faults in scanner.scan(span):
-        yield batch_of(rows, cols, values[0] if values else None, lines, scanner.notation, faults)
+    for columns, lines, faults in scanner.scan(span):
+        yield batch_of(columns, lines, scanner.notation, faults)
 
 
 @dataclass(frozen=True)
@@ -118,5 +129,4 @@ class _WideReader:
             skipped = faults.lines()
             numbers = count + np.arange(len(lines)) + np.searchsorted(skipped, lines)
             count += len(lines) + len(skipped)
-            row_ids = labels[0] if labels else pa.array(numbers)
-            yield self.wide.batch(row_ids, cells, lines, self.scanner.notation, faults)
+            yield self.wide.batch(labels or [numbers], cells, None, lines, self.scanner.notation, faults)

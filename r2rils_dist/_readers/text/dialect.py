@@ -17,7 +17,7 @@ from .fields import Fields, split
 from .lines import Chunk, Span, with_line_feeds
 from .scan import SURE_COMMENT
 
-_CANDIDATES = ("::", "\t", ";", "|", ",")  # the earlier wins a tie: in "a;1,5;2,5" the commas are decimal
+DELIMITERS = ("::", "\t", ";", "|", ",")  # the earlier wins a tie: in "a;1,5;2,5" the commas are decimal
 _HEAD_BYTES = 1 << 15
 _MAX_BLANK_LINES = 1 << 20
 _CONTENT = re.compile(rb"(?m)^[ \t]*+(?![#%]+\s)\S")
@@ -89,7 +89,7 @@ def _try(head: Chunk, delimiter: str) -> _Trial | None:
 
 
 def find_delimiter(head: Chunk, pairs: bool) -> str:
-    trials = [trial for delimiter in _CANDIDATES if (trial := _try(head, delimiter))]
+    trials = [trial for delimiter in DELIMITERS if (trial := _try(head, delimiter))]
     best = max(trials, key=lambda trial: (*trial[:4], round(trial.share, 1)), default=None)
     if best and best.steady and best.three_columns and best.delimiter not in ",\t":
         return best.delimiter
@@ -102,7 +102,7 @@ def find_delimiter(head: Chunk, pairs: bool) -> str:
 def even_delimiter(head: Chunk) -> str:
     """For a table that may hold no numbers: the delimiter that cuts nearly all lines alike."""
     likely = find_delimiter(head, pairs=True)
-    for delimiter in sorted(_CANDIDATES, key=lambda candidate: candidate != likely):
+    for delimiter in sorted(DELIMITERS, key=lambda candidate: candidate != likely):
         counts = contents_of(split(head, delimiter)[0]).counts
         if len(counts) and counts[0] > 1 and (counts == counts[0]).mean() >= 0.9:
             return delimiter

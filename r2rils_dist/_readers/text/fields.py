@@ -6,6 +6,7 @@ Quoted fields are lifted out first and put back last. Between, Arrow's kernels c
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -45,9 +46,13 @@ class Fields:
         """Field ``k`` of each record, empty where there is none."""
         return self._take(self.starts + k, self.counts <= k)
 
-    def table(self, stop: int, start: int = 0) -> pa.Array:
+    def table(self, width: int) -> pa.Array:
+        """The first fields of each record, record after record."""
+        return self.select(range(width))
+
+    def select(self, columns: Sequence[int]) -> pa.Array:
         """These fields of each record, record after record."""
-        k = np.arange(start, stop)
+        k = np.asarray(columns, np.int64)
         return self._take((self.starts[:, None] + k).ravel(), (self.counts[:, None] <= k).ravel())
 
     def _take(self, positions: np.ndarray, absent: np.ndarray) -> pa.Array:

@@ -35,7 +35,7 @@ def is_header(line: Preview, below: Preview, wide: bool) -> bool:
     numeric = below.numeric[-width:] if below.numeric[-1] else below.numeric[:width]
     if not np.isnan(line.written).all():
         return _is_header_with_numbers(line, below, numeric, wide)
-    if below.width == 2 and not wide:
+    if not wide and (below.width == 2 or (below.notation.interactions and not below.numeric.any())):
         return _is_header_of_pairs(cells, below)
     names = [cells[k] for k in np.flatnonzero(texts & numeric) if k]
     if width < 6 and not all(re.match(r"[^\W\d]", name) for name in names):

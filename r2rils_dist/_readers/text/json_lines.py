@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,6 @@ from ..files.siblings import Opened, Taken, roles_after
 from ..notation import Notation
 from ..options import ReadOptions
 from ..source import Batch, Source
-from ..tables.names import Roles
 from ..tables.preview import PREVIEW_LINES, check_width
 from ..tables.typed import preview_of
 from .lines import Chunk, Span, with_line_feeds
@@ -62,16 +61,20 @@ def open_json_lines(
     check_width(name, len(keys) * len(parsed) // 10)
     names = None if all(isinstance(key, int) for key in keys) else keys
     preview = preview_of(name, names, [[record.get(key) for record in parsed] for key in keys], options)
-    layout = "triplets" if options.layout == "wide" else options.layout
-    roles = roles_after(first, preview, replace(options, layout=layout), pairs)
-    if not isinstance(roles, Roles) or options.layout == "wide":
+    roles = roles_after(first, preview, options, pairs)
+    if roles is None or options.layout in ("wide", "lists"):
         raise InputError(f"{name} is a wide table in JSON. Write it as CSV, or as one object for each entry.")
     used = [keys[k] for k in roles.used]
     kinds = [
         next((type(record[key]) for record in parsed if record.get(key) is not None), str) for key in used
     ]
     reader = _Reader(used, kinds, Notation.of(options), options.skip_bad_lines, pairs)
-    source = Source(name, [partial(reader.read, part) for part in span.cut(quotes=False)], span.file.portable)
+    source = Source(
+        name,
+        [partial(reader.read, part) for part in span.cut(quotes=False)],
+        span.file.portable,
+        weighted=roles.weight is not None,
+    )
     return Opened(source, f"{preview.describe(roles)} (JSON Lines)", Taken(preview, roles))
 
 
@@ -86,8 +89,8 @@ class _Reader:
     def read(self, span: Span) -> Iterator[Batch]:
         for chunk in span.chunks():
             faults = Faults(span.locate, skip=self.skip_bad_lines, skippable=not self.pairs)
-            (rows, cols, *values), lines = self._with_arrow(chunk) or self._line_by_line(chunk, faults)
-            yield batch_of(rows, cols, values[0] if values else None, lines, self.notation, faults)
+            columns, lines = self._with_arrow(chunk) or self._line_by_line(chunk, faults)
+            yield batch_of(columns, lines, self.notation, faults)
 
     def _with_arrow(self, chunk: Chunk) -> tuple[list[Any], np.ndarray] | None:
         """The fast way, for as long as every line is an object and every key keeps its type."""

@@ -12,13 +12,15 @@ import pyarrow as pa
 
 from ..._errors import InputError
 from ..._ids import plain_integers
-from ..entries import NO_VALUES, numbers_of
+from ..entries import NO_VALUES
 from ..faults import Faults, shown
 from ..files.siblings import Opened
 from ..notation import Notation, matches
 from ..objects.arrays import checked_shape
 from ..options import WHITESPACE, ReadOptions
 from ..source import Batch, Source
+from ..tables.pairs import PAIRS_CURE
+from ..values import read_values
 from .lines import Chunk, Span
 from .scan import Scanner
 
@@ -41,7 +43,8 @@ class _Declared:
 
 def open_market(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> Opened:
     name = span.file.name
-    form, field, symmetry = _read_banner(name, head, pairs)
+    form, field, symmetry = _read_banner(name, head)
+    _check_use(name, form, field, symmetry, options, pairs)
     size = _SIZE_LINE.search(head.data)
     line = head.data.count(b"\n", 0, size.start() if size else None) + 1
     numbers = size[1].split() if size else []
@@ -54,11 +57,12 @@ def open_market(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> O
         raise InputError(f"{name} is declared {symmetry}, but {m} x {n} is not square. Correct its header.")
     count = int(numbers[2]) if not dense else m * n if not sign else n * (n + sign) // 2
     ids = () if dense else (0, 1)
-    values = range(0) if field == "pattern" else range(len(ids), len(ids) + 1)
+    width = len(ids) + (field != "pattern")
+    values = range(0) if options.layout == "pairs" and not dense else range(len(ids), width)
     notation = Notation.of(options)
     scanner = Scanner(
         WHITESPACE,
-        len(ids) + len(values),
+        width,
         ids,
         values,
         notation,
@@ -71,16 +75,12 @@ def open_market(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> O
     return Opened(source, f"Matrix Market, {form} {symmetry}, with ids from 1")
 
 
-def _read_banner(name: str, head: Chunk, pairs: bool) -> tuple[str, str, str]:
+def _read_banner(name: str, head: Chunk) -> tuple[str, str, str]:
     banner = _BANNER.match(head.data)
     words = banner[1].decode().lower().split() if banner else []
     kind, form, field, symmetry = (words + [""] * 4)[:4]
     if field == "complex":
         raise InputError(f"{name} is complex, and only real matrices can be completed. Export its real part.")
-    if field == "pattern" and not pairs:
-        raise InputError(
-            f"{name} is a pattern matrix: it has positions, but no values to fit. Export it with its values."
-        )
     fields = ("real", "double", "integer", "unsigned-integer", *["pattern"] * (form == "coordinate"))
     if (
         kind != "matrix"
@@ -93,6 +93,22 @@ def _read_banner(name: str, head: Chunk, pairs: bool) -> tuple[str, str, str]:
             "Expected a header such as '%%MatrixMarket matrix coordinate real general'."
         )
     return form, field, symmetry
+
+
+def _check_use(name: str, form: str, field: str, symmetry: str, options: ReadOptions, pairs: bool) -> None:
+    if pairs:
+        return
+    if field == "pattern" and not (options.implicit or options.layout == "pairs"):
+        raise InputError(f"{name} is a pattern matrix: it has positions, but no values to fit. {PAIRS_CURE}")
+    if options.layout == "lists" or (options.layout == "pairs" and form == "array"):
+        raise InputError(
+            f"{name} is a Matrix Market {form} file, with no {options.layout}. Leave out the layout."
+        )
+    if options.implicit and symmetry == "skew-symmetric":
+        raise InputError(
+            f"{name} is skew-symmetric, so half its values are negative, and implicit feedback takes "
+            "counts or strengths. Fit it with explicit feedback."
+        )
 
 
 def _read(scanner: Scanner, span: Span, declared: _Declared) -> Iterator[Batch]:
@@ -113,10 +129,12 @@ def _read(scanner: Scanner, span: Span, declared: _Declared) -> Iterator[Batch]:
             )
         numbers, bad = np.zeros(len(lines)), False
         if scanner.values:
-            numbers, bad = numbers_of(columns[-1], lines, scanner.notation, faults)
+            numbers, bad, _ = read_values(columns[-1], None, lines, scanner.notation, faults)
         sound = (rows > 0) & (cols > 0) & ~np.asarray(bad)
         keep = sound & (~np.isnan(numbers) | (scanner.pairs and not declared.dense))
-        batch = _mirrored(rows[keep], cols[keep], numbers[keep], declared.mirror_sign, scanner.pairs)
+        batch = _mirrored(
+            rows[keep], cols[keep], numbers[keep], declared.mirror_sign, scanner.pairs or not scanner.values
+        )
         yield batch._replace(missing=int((sound & ~keep).sum()), bad_lines=faults.settle())
     if seen < declared.count:
         raise InputError(

@@ -34,9 +34,12 @@ def open_netflix(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> 
     headed = [line for line, _, _ in _headings(head)]
     records = records[~np.isin(records.lines, headed)]
     width = usual(records.filled()) if len(records) else 3
-    if width < 2 and not pairs:
-        raise InputError(f"{name} lists users under each film, but no ratings. Use it with predict.")
-    values = range(0) if pairs else range(1, 2)
+    if width < 2 and not (pairs or options.implicit):
+        raise InputError(
+            f"{name} lists users under each film, but no ratings. "
+            "Use it with predict, or with implicit feedback."
+        )
+    values = range(0) if pairs or width < 2 else range(1, 2)
     scanner = Scanner(
         delimiter,
         width,
@@ -85,6 +88,6 @@ def _read(scanner: Scanner, span: Span) -> Iterator[Batch]:
         entries = np.array(starts, np.int64)[under] != lines
         users, *values = (column.filter(entries) for column in columns)
         cols = canonical(films).take(under[entries])
-        yield batch_of(users, cols, values[0] if values else None, lines[entries], scanner.notation, faults)
+        yield batch_of([users, cols, *values], lines[entries], scanner.notation, faults)
         done = int(under[-1]) if len(lines) else 0
         del starts[:done], films[:done]

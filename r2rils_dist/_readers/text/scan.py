@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._ids import holds_any, plain_integers, unescaped
-from ..faults import Faults, shown
+from ..faults import Faults, option, shown
 from ..notation import Notation, matches, trimmed
 from ..options import WHITESPACE
 from ..tables.preview import NUMBER
@@ -36,13 +36,14 @@ class Scanner:
     delimiter: str
     width: int
     ids: tuple[int, ...]  # the columns to give as ids
-    values: range  # the columns to give as values, after the ids and all in one array
+    values: Sequence[int]  # the columns to give as values, after the ids and all in one array
     notation: Notation
     skip_bad_lines: bool
     pairs: bool
     preamble: int = 0  # lines before the first record
     header: tuple[str, ...] = ()  # the first names in the header, which files joined by cat repeat
     least: int | None = None  # fields that a record must have, if it may stop short of the width
+    weight: int | None = None  # the column to give last
 
     def scan(self, span: Span, chunks: Iterable[Chunk] | None = None) -> Iterator[Scanned]:
         held = Chunk(b"", 1, 0)
@@ -77,7 +78,8 @@ class Scanner:
         return Faults(locate, skip=self.skip_bad_lines, skippable=not self.pairs)
 
     def _clean_columns(self, chunk: Chunk) -> tuple[list[pa.Array], np.ndarray] | None:
-        types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(self.values[:1], pa.float64())
+        numbers = [k for k in (*self.values[:1], self.weight) if k is not None]
+        types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(numbers, pa.float64())
         found = len(self.values) <= 1 and read_clean(chunk, self.delimiter, self.width, types, self.notation)
         if not found:
             return None
@@ -117,13 +119,17 @@ class Scanner:
                 fields = fields[~unclosed]
         columns = [self._as_ids(fields.column(k)) for k in self.ids]
         if self.values:
-            columns.append(fields.table(self.values.stop, self.values.start))
+            columns.append(fields.select(self.values))
+        if self.weight is not None:
+            columns.append(fields.column(self.weight))
         return columns, fields.lines, faults
 
     def _misfit(self, fields: Fields, i: int) -> str:
         count, text = fields.counts[i], self.delimiter.join(fields.record(i, 30))
         one_too_many = self.delimiter == "," and count == self.width + 1 and text.rpartition(",")[2].isdigit()
         hint = " (decimal commas need quotes or another delimiter)" if one_too_many else ""
+        if self.notation.interactions and (count > self.width or not self.values):
+            hint = f" (if each line is a row id and then its column ids, use {option('layout', 'lists')})"
         return (
             f"{shown(text)} has {count} field{'' if count == 1 else 's'} between "
             f"{delimiter_name(self.delimiter)}, where the table has {self.width}{hint}"

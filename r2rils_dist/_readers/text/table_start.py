@@ -33,6 +33,16 @@ class TableStart(NamedTuple):
 
 def find_start(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> TableStart | None:
     """None if the file holds nothing but blank lines and comments."""
+    # Columns with no name and no cell are trailing separators. With no header, later lines may fill them.
+    most = int(contents_of(fields).filled().max(initial=0)) + 1
+    if (fields.counts > most).any():
+        table = _find_start(name, replace(fields, counts=np.minimum(fields.counts, most)), delimiter, options)
+        if table and table.preview.names:
+            return table
+    return _find_start(name, fields, delimiter, options)
+
+
+def _find_start(name: str, fields: Fields, delimiter: str, options: ReadOptions) -> TableStart | None:
     contents = contents_of(fields)
     if len(contents) == 0:
         return None
