@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo check test lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/first_fit.py
+
+check: lint
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -13,6 +16,7 @@ test: lint
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 $(BIN)/python:

@@ -33,7 +33,8 @@ def installed(checkout, folder):
 
 def run(home, arguments, *python):
     """Seconds on the clock and of the processor, and what was printed on standard error."""
-    command, before = [sys.executable, *python, "-m", "r2rils_dist", *arguments], os.times()
+    words = [word.replace("{package}", home.name) for word in arguments]
+    command, before = [sys.executable, *python, "-m", "r2rils_dist", *words], os.times()
     seconds, done = timed(subprocess.run, command, cwd=home, capture_output=True, text=True, check=True)
     after = os.times()
     processor = after.children_user + after.children_system - before.children_user - before.children_system
@@ -73,7 +74,7 @@ def main(argv=None):
         train = Path(folder) / "train.csv"
         entries = zip(("user", "item", "rating"), ratings((600, 300), 20_000, 3)[0], strict=True)
         pd.DataFrame(dict(entries)).to_csv(train, index=False)
-        fit = ["fit", train, "--rank=15", f"--out={folder}/model", "--overwrite"]
+        fit = ["fit", str(train), "--rank=15", f"--out={folder}/model-{{package}}", "--overwrite"]
         repeats = 1 if args.tiny else REPEATS
         rows = [
             measure("--help", ["--help"], homes, repeats) | loaded(homes[0], ["--help"]),

@@ -2,7 +2,7 @@
 #   docker build --file deploy/Dockerfile --tag r2rils-dist .
 FROM python:3.13-slim
 COPY pyproject.toml README.md /source/
-COPY src /source/src
+COPY r2rils_dist /source/r2rils_dist
 RUN pip install --no-cache-dir "/source[s3]"
 
 # Only /tmp is written to, so the root file system may be read-only.

@@ -15,7 +15,7 @@ from concurrent.futures import CancelledError, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
 from .._errors import ClusterError
@@ -157,7 +157,7 @@ def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[s
         except Exception as error:
             return {"error": repr(error)}
 
-    start = partial(asyncio.run_coroutine_threadsafe, loop=client.loop.asyncio_loop)
+    start = partial(asyncio.run_coroutine_threadsafe, loop=cast(Any, client.loop).asyncio_loop)
     new = {address: start(ask(address)) for address in addresses - known.asked.keys()}
     known.asked |= new
     deadline = time.monotonic() + ANSWER_SECONDS
