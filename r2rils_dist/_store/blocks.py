@@ -25,7 +25,7 @@ ONE_BLOCK_BELOW = 200_000
 FEWEST_BLOCKS = 4
 BLOCK_ENTRIES = 2**22
 MOST_BLOCKS = 2**17
-BYTES_AN_ENTRY, BYTES_A_WEIGHTED_ENTRY = 40, 56
+BYTES_AN_ENTRY = 40  # ``Outline.bytes_an_entry`` of float32 values without weights
 ROW_COST = 4  # in entries: a row costs a pass some time of its own
 
 
@@ -45,8 +45,8 @@ class Outline:
 
     @property
     def bytes_an_entry(self) -> int:
-        """In a task that makes a block, at its peak: two arrays of entries, or one and the block."""
-        return BYTES_AN_ENTRY if self.weight_unit is None else BYTES_A_WEIGHTED_ENTRY
+        """In a task that makes a block, at its peak: two arrays of entries, and what the allocator keeps."""
+        return 3 * entry_type(self.dtype, self.weight_unit is not None).itemsize + 4
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -161,6 +161,14 @@ def test_bad_input_is_refused_and_changes_nothing(tmp_path, data, options, messa
     assert (files_in(tmp_path), [entry.name for entry in tmp_path.iterdir()]) == (before, ["old"])
 
 
+def test_a_block_beyond_the_budget_is_refused_and_the_cure_works(tmp_path, monkeypatch):
+    monkeypatch.setattr("r2rils_dist._store.resources.NEGLIGIBLE", 0)
+    monkeypatch.setattr("r2rils_dist._store.resources.LIBRARIES", 2**30 - 20_000)
+    with pytest.raises(rd.InputError, match=r"block of 1,000 entries needs.*smaller block_entries"):
+        rd.ingest(np.ones((100, 10)), tmp_path, memory="1GiB")
+    assert rd.ingest(np.ones((100, 10)), tmp_path, 250, memory="1GiB").n_entries == 1000
+
+
 def test_a_store_is_cut_anew_onto_its_own_path(tmp_path):
     entries = random_entries((50, 30), 800)
     rd.ingest(entries, tmp_path)

@@ -38,6 +38,7 @@ log = logging.getLogger("r2rils_dist.store")
 
 MOST_IDS = 2**31 - 1
 ALWAYS_HELD = 4 * MIB
+SORTING_BYTES = 224 * MIB  # what is held on the way must leave this free for a full block
 HELD_ON_THE_WAY = 256 * MIB  # at most, for a store that goes to disk in any case
 
 
@@ -55,7 +56,8 @@ def ingest_into(
             cleanup.callback(scratch.remove)
             spill = Spill(scratch.place)
         if resources.client is None:
-            spill.allowance = min(allowance_of(resources), HELD_ON_THE_WAY)
+            spare = max((resources.room - SORTING_BYTES) // 3, ALWAYS_HELD)
+            spill.allowance = min(allowance_of(resources), HELD_ON_THE_WAY, spare)
         reading = read_source(source, spill, resources)
         draft = build(source, reading, spill, writer, resources, block_entries, duplicates)
     return draft.publish()

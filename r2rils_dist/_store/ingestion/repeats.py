@@ -11,7 +11,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._errors import InputError
-from ..blocks import offsets
 from ..matrix import Block
 
 
@@ -34,19 +33,19 @@ def without_repeats(block: Block, first_row: int, duplicates: str) -> Block:
         k = int(again.argmax())
         row = int(np.searchsorted(indptr, k, side="right")) - 1
         raise RepeatedPair(first_row + row, int(indices[k]), values[k - 1 : k + 1].tolist())
-    bounds = np.flatnonzero(~again)  # of each pair's entries
-    kept = bounds[1:] - 1 if duplicates == "last" else bounds[:-1]
+    kept = ~(again[1:] if duplicates == "last" else again[:-1])
     merged = Block(
-        np.searchsorted(bounds, indptr).astype(np.int64),
+        indptr - np.searchsorted(np.flatnonzero(again), indptr),
         indices[kept],
-        values[kept] if duplicates in ("first", "last") else values[kept].astype(np.float64),
+        values[kept] if duplicates in ("first", "last") else values[kept].astype(np.float64, copy=False),
         None if weights is None else weights[kept],
     )
     if duplicates in ("mean", "sum"):
         repeated = again[1:][kept]
-        members, sizes = np.flatnonzero(again[:-1] | again[1:]), np.diff(bounds)[repeated]
+        members = again[:-1] | again[1:]
+        starts = np.flatnonzero(np.append(kept[members], True))  # of each repeated pair among the members
+        sizes = np.diff(starts)
         group, shares = _ascending(values[members], None if weights is None else weights[members], sizes)
-        starts = offsets(sizes)
         found = _sums(group, starts) if duplicates == "sum" else _means(group, shares, starts)
         merged.values[repeated] = found
         if merged.weights is not None and shares is not None:

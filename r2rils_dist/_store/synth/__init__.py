@@ -19,7 +19,7 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..._folders.writer import FolderWriter
 from ..assemble import assemble
-from ..blocks import BYTES_AN_ENTRY, row_starts, whole_number
+from ..blocks import row_starts, whole_number
 from ..resources import Resources
 from ..store import Store
 from ..visible import able_to_write
@@ -61,7 +61,7 @@ def synth(
         if not design.test_counts.any():
             raise InputError("The entries fill the matrix, and leave none for a test file. Ask for fewer.")
     starts = row_starts(design.outline.row_counts, block_entries)
-    resources.require(entries / (len(starts) - 1) * BYTES_AN_ENTRY, "A block")
+    resources.require(entries / (len(starts) - 1) * design.outline.bytes_an_entry, "A block")
     with writer:
         resources = able_to_write(writer.place, resources)
         recipes = (partial(generated_block, rows) for rows in design.rows(starts))
