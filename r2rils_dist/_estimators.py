@@ -74,6 +74,8 @@ class R2RILS(RegressorMixin, _Completion):
     pair are averaged. After ``fit``, ``model_`` is the ``Model``.
     """
 
+    __module__ = "r2rils_dist"  # the name that a pickle records
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = True
@@ -154,6 +156,7 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, _Completion):
     parameters are those of ``complete``, with ``random_state`` for ``seed``.
     """
 
+    __module__ = "r2rils_dist"
     _ranges: np.ndarray | None = None
 
     def __sklearn_tags__(self) -> Any:

@@ -65,12 +65,9 @@ def _own(array: Any, dtype: Any = None) -> Any:
 
 def _in_float64(side: Side) -> Side:
     """As the small arrays come back from a saved model, so that saving changes no result."""
-    small: dict[str, Any] = {
-        name: getattr(side, name) for name in ("penalty", "coefficients", "information", "average")
-    }
-    return replace(
-        side, **{name: None if a is None else np.asarray(a, np.float64) for name, a in small.items()}
-    )  # type: ignore[arg-type]
+    arrays = {name: getattr(side, name) for name in ("penalty", "coefficients", "information", "average")}
+    small: dict[str, Any] = {name: np.asarray(a, np.float64) for name, a in arrays.items() if a is not None}
+    return replace(side, **small)
 
 
 def _finished_rows(predictor: Predictor, features: Features | None) -> Predictor:

@@ -34,7 +34,7 @@ def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
         "values": {name: float(value) for name, value in predictor.values._asdict().items()},
         "objective": objective | {"implicit": predictor.implicit},
     }
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for prefix, each in ("row", predictor), ("col", predictor.transposed()):
         attrs[f"{prefix}s"], more = _rows_apart(each)
         arrays |= {f"{prefix}_{name}": array for name, array in more.items() if array is not None}
