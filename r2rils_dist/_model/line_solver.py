@@ -47,8 +47,7 @@ class LineSolver:
         """The lanes and the masses of the block's lines, which have these units and feature centres."""
         objective, counts = self._objective, np.diff(block.indptr)
         owners = np.repeat(np.arange(len(counts)), counts)
-        touched, indices = np.unique(block.indices, return_inverse=True)
-        touched = touched.astype(np.int64)
+        touched, indices = _distinct(block.indices, len(self._columns.row_ids))
         targets, weights = objective.targets(block.values.astype(np.float64), block.weights)
         weights = weights.astype(np.float64)
         for each, at in (units, owners), (units_at(self._columns, touched), indices):
@@ -104,3 +103,12 @@ class LineSolver:
             Q = lanes_at(self._columns, some[counts[some] > 0])[:, :-1]
             gram += Q.T @ Q
         return gram
+
+
+def _distinct(indices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """``np.unique`` with its inverse, for positions below ``count``, without sorting."""
+    marks = np.zeros(count, bool)
+    marks[indices] = True
+    distinct, places = np.flatnonzero(marks), np.empty(count, np.int64)
+    places[distinct] = np.arange(len(distinct))
+    return distinct, places[indices]
