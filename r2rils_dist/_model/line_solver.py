@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from .._folders.tall import runs
 from .._solver.fitted import ColumnUnits, features, pattern_features
@@ -87,6 +86,8 @@ class LineSolver:
         assert coefficients is not None
         counts, pattern = np.diff(block.indptr), None
         if basis is not None:
+            from scipy import sparse
+
             marks = sparse.csr_array(
                 (np.ones(len(indices)), indices, block.indptr), (len(counts), len(touched))
             )

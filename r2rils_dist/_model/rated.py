@@ -11,14 +11,16 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from .._store.blocks import Loader, index_type, offsets
 from .._store.matrix import Matrix
 from .rows import cuts, user_counts, user_rows
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 HELD_BYTES = 64 << 20  # of pieces, beyond the one in use
 
@@ -133,6 +135,8 @@ class Joined:
     """An earlier pattern together with the entries that were folded in since, in new lines or not."""
 
     def __init__(self, earlier: Rated, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> None:
+        from scipy import sparse
+
         self._added = sparse.csr_array((np.ones(len(rows), bool), (rows, cols)), shape=shape)
         if isinstance(earlier, Joined):  # stay two layers deep, however often a model is updated
             before = earlier._added.copy()
@@ -162,5 +166,7 @@ class Joined:
 
 
 def _sparse(pattern: Pattern, n_cols: int) -> sparse.csr_array:
+    from scipy import sparse
+
     marks = np.ones(len(pattern.indices), bool)
     return sparse.csr_array((marks, pattern.indices, pattern.indptr), shape=(len(pattern.indptr) - 1, n_cols))
