@@ -23,7 +23,7 @@ from . import completed, pickled, predict, saved
 from .evaluate import Evaluation, evaluate
 from .predict import Written
 from .predictor import Predictor
-from .rated import Rated, column_counts
+from .rated import Rated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -319,12 +319,6 @@ class Model:
     @property
     def _objective(self) -> FittedObjective:
         return self._predictor.objective
-
-    @cached_property
-    def _col_counts(self) -> np.ndarray:
-        """Each column's entries. A model of format 1 does not record them."""
-        counts = self._predictor.col_facts.counts
-        return column_counts(self._rated, self.shape[1]) if counts is None else np.asarray(counts, np.int64)
 
     @cached_property
     def _catalogue(self) -> Catalogue:
