@@ -1,6 +1,23 @@
+import gc
 from pathlib import Path
 
 import pytest
+
+# Slow as a whole, so that their tests need no mark of their own.
+SLOW_PATHS = ["deploy", "faults", "test_examples.py", "test_recovery.py", "theory"]
+SLOW_FIXTURES = {"cluster", "bare_cluster", "processes", "public_data"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        top = item.path.relative_to(Path(__file__).parent).parts[0]
+        if top in SLOW_PATHS or "benchmark" in item.path.name or SLOW_FIXTURES & {*item.fixturenames}:
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' objects stay, and searching them for garbage again and again is slow
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import logging
 import operator
 import socket
 import sys
@@ -12,12 +13,9 @@ import pytest
 from distributed import Client
 
 import r2rils_dist as rd
-from r2rils_dist._runtime.machine import memory_budget
 from r2rils_dist._runtime.parallel import ordered_map, resolve_client
 from tests.faults.jobs import TASK, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, before_each_call
-
-pytestmark = pytest.mark.slow
 
 
 def uninstall():
@@ -42,6 +40,10 @@ def fail_tasks(error, log):
         raise error
 
     before_each_call(TASK, fail)
+
+
+def log_plans():
+    logging.basicConfig(level=logging.INFO, force=True)
 
 
 def move_to_host(name):
@@ -102,9 +104,10 @@ def test_an_error_in_a_task_is_raised_at_once_as_it_is(processes, store, tmp_pat
 
 def test_a_fit_inside_a_task_plans_for_its_worker(processes, store):
     cluster = Cluster(processes, workers=0)
-    cluster.add_worker(memory_limit="1000MiB")
+    worker = cluster.add_worker((log_plans,), memory_limit="1000MiB")
     with cluster.client() as client:
-        assert client.submit(memory_budget, None).result() == 800 * 2**20
+        client.submit(fit, store).result()
+    assert "of 800MiB in this process" in worker.log
 
 
 @pytest.mark.parametrize("tunnel", [False, True])
