@@ -15,6 +15,7 @@ ISO = "ISO8601"
 _GAPS = pa.array(["", "-", "?", "na", "n/a", "#n/a", "nan", "nat", "none", "null", "\\n"])
 _TRUTHS = pa.array(["false", "true", "no", "yes"])
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_AMOUNT = r"^-?([$€£¥] ?[0-9]+(,[0-9]{3})*(\.[0-9]+)?|[0-9.]+ ?%)$"  # such as $1,200.50 or 15%
 _TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -60,6 +61,8 @@ def as_numbers(column: pa.Array, date_format: str | None = None) -> np.ndarray:
         return _seconds(without_gaps(column), date_format)
     if not is_number(kind):
         text = as_text(column)
+        amounts = pc.match_substring_regex(text, _AMOUNT)
+        text = pc.if_else(amounts, pc.replace_substring_regex(text, "[$€£¥%, ]", ""), text)
         truths = pc.bit_wise_and(pc.index_in(pc.ascii_lower(text), _TRUTHS), 1).cast(pa.string())
         column = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, truths)
     numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

@@ -32,7 +32,7 @@ class LabelColumn:
 
     @classmethod
     def fitted(cls, name: str, column: pa.Array) -> LabelColumn | None:
-        """None for free text. A label is kept if it tells cells apart, and at least two have it."""
+        """None for free text. It keeps the labels that two cells have, or none if all cells are then alike."""
         separator = _separator(column)
         cells, labels = as_labels(column, separator)
         distinct = pc.unique(labels).sort()
@@ -40,9 +40,9 @@ class LabelColumn:
             return None
         marks = _marks(cells, labels, distinct, len(column))
         counts = np.bincount(marks.indices, minlength=len(distinct))
-        kept = (counts >= 2) & (counts < np.count_nonzero(np.diff(marks.indptr)))
+        kept = counts >= 2
         filled = int(np.count_nonzero(np.diff(offsets(kept[marks.indices])[marks.indptr])))
-        kept &= counts < filled
+        kept &= (counts[kept] < filled).any()
         shares = counts[kept] / max(filled, 1)
         return cls(name, separator, tuple(distinct.filter(kept).to_pylist()), tuple(shares.tolist()))
 

@@ -162,8 +162,11 @@ def _from_matrix(name: str, matrix: Any, ids: Any) -> RawTable:
 def _column(cells: Any) -> pa.Array:
     if hasattr(cells, "sparse"):
         cells = cells.sparse.to_dense()
-    if hasattr(getattr(cells, "dtype", None), "freq"):  # pandas periods
+    dtype = getattr(cells, "dtype", None)
+    if hasattr(dtype, "freq"):  # pandas periods
         cells = cells.dt.to_timestamp()
+    if hasattr(getattr(dtype, "categories", None), "left"):  # the intervals of ``pandas.cut``
+        cells = cells.cat.rename_categories(lambda interval: f"{interval.left} to {interval.right}")
     if not isinstance(cells, pa.Array | pa.ChunkedArray):
         try:
             cells = pa.array(cells, from_pandas=True)

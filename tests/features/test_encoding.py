@@ -78,6 +78,7 @@ FORMS = {
     "nullable types": lambda t, _: t.convert_dtypes().astype({"country": "category"}),
     "objects": lambda t, _: t.astype(object),
     "other units": lambda t, _: t.assign(budget=t["budget"] * 1e290 + 1e297),
+    "amounts": lambda t, _: t.assign(budget=t["budget"].map("${:,.2f}".format)),
     "lists": lambda t, _: with_lists(t),
     "commas": lambda t, _: t.assign(genres=t["genres"].str.replace("|", ", ")),
     "day first": lambda t, _: t.assign(released=t["released"].dt.strftime("%d/%m/%Y")),
@@ -153,6 +154,12 @@ def test_a_rare_value_is_centred_and_not_blown_up(values):
 def test_stray_words_among_numbers_are_missing_and_postcodes_are_labels():
     assert np.array_equal(one(["unknown", "n/a", *range(N - 2)]), one([np.nan, np.nan, *range(N - 2)]))
     assert one(["01234", "90210", "10001"] * (N // 3)).shape == (N, 3)
+
+
+def test_bins_are_categories_and_a_label_that_all_have_says_nothing():
+    bins = pd.cut(np.arange(N), 3)
+    assert np.allclose(one(bins), scale(pd.get_dummies(bins).to_numpy(float)))
+    assert one(["film|new", "film"] * (N // 2))[:2].tolist() == [[0, 1], [0, -1]]
 
 
 def test_embeddings_as_columns_lists_text_or_a_matrix():

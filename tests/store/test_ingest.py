@@ -52,6 +52,7 @@ def test_a_store_holds_exactly_its_input(tmp_path, shape, style):
     assert fingerprint(as_store(entries)) == fingerprint(rd.ingest(store, tmp_path / "again"))
 
 
+@pytest.mark.slow
 def test_more_columns_than_16_bits_hold():
     rows, cols, values = random_entries((70_000, 66_000), 250_000)
     store = as_store(sparse.coo_array((values, (rows, cols)), shape=(70_000, 66_000)))
@@ -225,6 +226,7 @@ def generated_part(start, stop):
 
 
 @pytest.mark.parametrize("duplicates", ["error", "mean"])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_entries(tmp_path, duplicates):
     def peak(entries):
         source = Source("generated", [partial(generated_part, 0, entries)])
@@ -241,6 +243,7 @@ def test_memory_does_not_grow_with_the_entries(tmp_path, duplicates):
 
 
 @pytest.mark.parametrize("duplicates", ["error", "last"])
+@pytest.mark.slow
 def test_a_cluster_does_every_stage_and_gives_the_same_store(tmp_path, client, duplicates):
     rows, cols, values = random_entries((120, 70), 3000)
     parts = write_parts(tmp_path / "parts", (ID_STYLES["text"](rows), cols, values), 6)
@@ -253,12 +256,14 @@ def test_a_cluster_does_every_stage_and_gives_the_same_store(tmp_path, client, d
     assert len(pickle.dumps(store._matrix.loaders[0])) < 2000
 
 
+@pytest.mark.slow
 def test_a_worker_reports_a_repeated_pair(tmp_path, client):
     with pytest.raises(rd.InputError, match="row 4, column 9"):
         rd.ingest((np.array([4, 4]), np.array([9, 9]), np.ones(2)), tmp_path / "store", client=client)
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_temporary_store_is_built_on_the_cluster(tmp_path, client, short_runs):
     entries = random_entries((50, 30), 800)
     with get_task_stream(client) as stream:
@@ -268,6 +273,7 @@ def test_a_temporary_store_is_built_on_the_cluster(tmp_path, client, short_runs)
     assert any(task["key"].startswith("block") for task in stream.data)
 
 
+@pytest.mark.slow
 def test_a_store_out_of_the_workers_sight_is_written_here_and_refused_for_a_fit(tmp_path, client, caplog):
     with caplog.at_level(logging.WARNING):
         store = rd.ingest(np.ones((4, 2)), f"memory://{tmp_path.name}", client=client)
@@ -276,6 +282,7 @@ def test_a_store_out_of_the_workers_sight_is_written_here_and_refused_for_a_fit(
         check_visible(store._matrix, client)
 
 
+@pytest.mark.slow
 def test_data_stays_in_memory_if_the_workers_cannot_see_the_scratch(tmp_path, client, monkeypatch):
     monkeypatch.setattr("r2rils_dist._store.ingestion.pipeline.ALWAYS_HELD", 0)
     monkeypatch.setattr("r2rils_dist._store.visible._blind_worker", lambda file, client: "It is blind.")
@@ -283,6 +290,7 @@ def test_data_stays_in_memory_if_the_workers_cannot_see_the_scratch(tmp_path, cl
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_benchmark(tmp_path):
     reading, ingesting = benchmark.main(["--tiny", "--out", str(tmp_path)])
     assert reading["entries"] == ingesting["entries"] == 40_000

@@ -35,6 +35,7 @@ def test_every_row_and_column_keeps_a_training_entry(tmp_path, seed):
     assert test.n_entries > 200
 
 
+@pytest.mark.slow
 def test_only_the_seed_decides(store, tmp_path, client):
     def outcome(store, **options):
         return [fingerprint(side) for side in split(store, tmp_path, **options)]

@@ -35,6 +35,7 @@ def test_the_same_entries_still_have_the_fingerprint_that_checkpoints_know(tmp_p
     assert fingerprint(again) == fingerprint(rd.open_store(SAMPLE))
 
 
+@pytest.mark.slow
 def test_opening_a_store_loads_no_compiler():
     code = (
         f"import sys, r2rils_dist; r2rils_dist.open_store({str(SAMPLE)!r}).describe(1); print(*sys.modules)"

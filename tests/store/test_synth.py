@@ -60,6 +60,7 @@ def test_interactions_are_skewed_and_a_low_rank_ranks_them_better_than_popularit
     assert hits(seen @ basis @ basis.T) > 1.3 * hits(seen.sum(0))
 
 
+@pytest.mark.slow
 def test_only_the_seed_decides(tmp_path, client):
     def make(**options):
         return synth(

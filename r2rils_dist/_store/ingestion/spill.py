@@ -19,6 +19,7 @@ from ..._folders.arrays import checksum
 from ..._folders.claims import Claim, remove_if_abandoned
 from ..._folders.folder import Options
 from ..._folders.place import Place
+from ..._runtime.settings import setting
 
 ArrayLoader = Callable[[], np.ndarray]
 
@@ -34,11 +35,9 @@ class Scratch:
         self._lock, self._process = threading.Lock(), os.getpid()
 
     def place(self) -> Place:
-        import dask.config
-
         with self._lock:
             if self._claim is None:
-                chosen = self._parent or dask.config.get("temporary-directory", None)
+                chosen = self._parent or setting("temporary-directory")
                 parent = Place.of(chosen or tempfile.gettempdir(), self._options)
                 with suppress(InputError, NotADirectoryError):
                     for name in parent.names():
