@@ -76,9 +76,9 @@ class Encoding:
         numbers = np.empty((len(table.ids), len(self.numbers)), np.float32)
         strip = np.empty((min(STRIP, len(self.numbers)), len(table.ids)), np.float32)
         for k, (column, cells) in enumerate(self._number_cells(table)):
-            strip[k % STRIP] = column.encoded(_numbers(column, cells, table.name))
+            strip[k % STRIP] = column.encoded(_numbers(column, cells, table.name)[table.lines])
             if k % STRIP == STRIP - 1 or k == len(self.numbers) - 1:
-                numbers[:, k - k % STRIP : k + 1] = strip[: k % STRIP + 1].T[table.lines]
+                numbers[:, k - k % STRIP : k + 1] = strip[: k % STRIP + 1].T
         return Features(self, table.ids, numbers, None, marks)
 
     def _number_cells(self, table: FeatureTable) -> Iterator[tuple[NumberColumn, Any]]:

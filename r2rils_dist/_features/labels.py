@@ -32,7 +32,7 @@ class LabelColumn:
 
     @classmethod
     def fitted(cls, name: str, column: pa.Array) -> LabelColumn | None:
-        """None for free text. It keeps the labels that two cells have, or none if all cells are then alike."""
+        """None for free text. Keeps the labels that two cells have, or none if the cells are all alike."""
         separator = _separator(column)
         cells, labels = as_labels(column, separator)
         distinct = pc.unique(labels).sort()

@@ -53,5 +53,6 @@ class NumberColumn:
 
 def _quartiles(numbers: np.ndarray) -> list[float]:
     """Values that occur, so that a column of two values has one of them as its median."""
+    numbers = numbers[:: len(numbers) // 5000 | 1]  # a few thousand place them well enough
     last = len(numbers) - 1
     return np.sort(numbers)[[last // 4, last // 2, last - last // 4]].tolist()
