@@ -14,6 +14,7 @@ import numpy as np
 
 import r2rils_dist as rd
 from r2rils_dist._engine.plan import WORKER_EASY, Worker, plan_for_workers, plan_memory
+from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._store.synth import synth
 
 from .harness import MIB, parser_for, peak_memory, timed, write_table
@@ -49,7 +50,7 @@ def fit(name, store, *flags):
 def least_for_workers(store):
     """The limit of each of two workers under which nothing stays resident."""
     two = dict.fromkeys("ab", Worker(threads=1, memory=0))
-    return int(plan_for_workers(store._matrix, RANK, False, 4, None, two).needed / WORKER_EASY)
+    return int(plan_for_workers(store._matrix, Needs(RANK), None, two).needed / WORKER_EASY)
 
 
 def generate(folder, shape, entries, **options):
@@ -70,7 +71,9 @@ def main(argv=None):
             small = ((2000, 300), 40_000, {"block_entries": 10_000})
             shape, entries, options = small if args.tiny else ((480_189, 17_770), 10**8, {})
             store = generate(folder, shape, entries, **options)
-            least = plan_memory(store._matrix, RANK).needed + MIB  # leaves no room for resident entries
+            least = (
+                plan_memory(store._matrix, Needs(RANK)).needed + MIB
+            )  # leaves no room for resident entries
             cases = {"threads": (), "workers": WORKERS, "threads, streamed": (f"--memory={least}B",)}
             cases["workers, streamed"] = (*WORKERS, f"--memory={least_for_workers(store)}B")
             runs = [fit(name, store, *flags) for name, flags in cases.items()]

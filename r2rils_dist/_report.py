@@ -16,6 +16,7 @@ class StopReason(StrEnum):
     VALIDATION = "validation"  # the validation error no longer falls
     MAX_ITER = "max_iter"
     DIVERGED = "diverged"
+    STALLED = "stalled"  # no way on was found, and the error is not that of a minimum
     CALLBACK = "callback"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
@@ -49,21 +50,62 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Trial:
-    """One setting tried by ``ridge="auto"`` or ``rank="auto"``, with its error on held-out entries."""
+    """One fit that was scored on held-out entries.
+
+    Attributes
+    ----------
+    rank, ridge, prior
+        As in ``Report``.
+    rmse
+        The error on the held-out entries.
+    features
+        What a learned prior was told of each row and column: ``"pattern"``, ``"given"``, both or neither.
+    zero_weight, graded, ndcg
+        With implicit feedback: the setting, whether a higher count gave an interaction more weight, and the
+        NDCG@20 of the held-out interactions.
+    standardized
+        Whether each column had its own centre and scale. ``rmse`` is then in the unit of a typical column.
+    """
 
     rank: int
     ridge: float
     rmse: float
     prior: str = "ridge"
-    features: tuple[str, ...] = ()  # what a learned prior was told of each line: "pattern" and "given"
-    zero_weight: float | None = None  # this and the next two: with implicit feedback
-    graded: bool = False  # whether a higher count gave an interaction more weight
+    features: tuple[str, ...] = ()
+    zero_weight: float | None = None
+    graded: bool = False
     ndcg: float | None = None
+    standardized: bool = False
 
 
 @dataclass(frozen=True)
 class Report:
-    """The outcome of a fit. ``iterations`` and ``passes`` include the search and all restarts."""
+    """The outcome of a fit.
+
+    Attributes
+    ----------
+    train_rmse
+        The error on the training entries, weighted if they are.
+    iterations, passes, seconds
+        The work, with the trials and all restarts. A pass reads every entry once.
+    stop_reason
+        Why the fit ended.
+    resumed_from
+        The iteration at which a checkpoint was taken up, or None.
+    rank, ridge
+        As given or chosen. Under a learned prior, ``ridge`` is the plain ridge nearest in strength.
+    history, trials, warnings
+        Every iteration, every fit that was scored on held-out entries, and the text of every warning.
+    prior
+        ``"learned"`` or ``"ridge"``.
+    feedback, zero_weight
+        ``"explicit"`` or ``"implicit"``, and for the second the weight of the unobserved cells.
+    noise
+        Under a learned prior, the standard deviation of an entry around the true matrix: in the data's
+        unit, or in that of each column's spread where they were standardised.
+    effective_rank
+        How many components the data supports. None for a fit that was cut short.
+    """
 
     train_rmse: float
     iterations: int
@@ -76,11 +118,11 @@ class Report:
     history: tuple[Iteration, ...] = ()
     trials: tuple[Trial, ...] = ()
     warnings: tuple[str, ...] = ()
-    prior: str = "ridge"  # or "learned"
-    feedback: str = "explicit"  # or "implicit"
-    zero_weight: float | None = None  # with implicit feedback
-    noise: float | None = None  # a learned prior's standard deviation of an entry around its prediction
-    effective_rank: int | None = None  # the components that the data supports
+    prior: str = "ridge"
+    feedback: str = "explicit"
+    zero_weight: float | None = None
+    noise: float | None = None
+    effective_rank: int | None = None
 
     @property
     def converged(self) -> bool:

@@ -28,17 +28,17 @@ def info(given: Given) -> Result:
 
 def _entries(given: Given) -> Result:
     from .._engine.plan import plan_memory
+    from .._fit.needs import first_needs
 
     rank = given.get("rank") if given.get("rank") != "auto" else None
     with connect(given) as client:
         store = store_of(given["path"], given, client)
         result = store.describe(rank)
         if rank is not None:
-            exact, memory = given.get("ridge") == 0, given.get("memory")
+            ridge, memory = given.get("ridge", "auto"), given.get("memory")
+            needs = first_needs(store._matrix, rank, None if ridge == "auto" else ridge)
             try:
-                plan = str(
-                    plan_memory(store._matrix, rank, exact=exact, memory=memory, client=client or None)
-                )
+                plan = str(plan_memory(store._matrix, needs, memory=memory, client=client or None))
             except InputError as refusal:  # here that is an answer, not a fault
                 plan = str(refusal)
             result["memory_plan"] = plan

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from .._errors import Stopped
 from .._store.matrix import Matrix
 from .plan import Plan, plan_for_process, plan_for_workers
 from .rows import GatheredRows
+from .sizes import Needs
 from .threads import ThreadRunner
 from .view import View
-from .work import Pass, PassResult
+from .work import Pass, PassResult, Rider
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,53 +30,68 @@ class _Runner(Protocol):
 
 
 class Engine:
+    """A ``rider`` goes with the first pass."""
+
     def __init__(
         self,
         matrix: Matrix,
         client: Client | None = None,
         memory: int | str | None = None,
         must_stop: Callable[[], bool] = lambda: False,
+        rider: Rider | None = None,
     ) -> None:
         self.matrix = matrix
         self.passes = 0
         self.view = View(np.dtype(np.float64))
         self.plan: Plan | None = None
-        self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
-        self._memory, self._must_stop = memory, must_stop
-        self._runner: _Runner | None = None
-        self._prepared: tuple[View, int, bool] | None = None
         self.rows = GatheredRows(self)
+        self.ridden: Any = None  # what the rider has found
+        self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
+        self._memory, self._must_stop, self._rider = memory, must_stop, rider
+        self._runner: _Runner | None = None
+        self._prepared: tuple[View, Needs] | None = None
 
     def check_stop(self) -> None:
         if self._must_stop():
             raise Stopped("The fit was stopped.")
 
-    def prepare(self, view: View, rank: int, exact: bool) -> None:
-        """Plan the memory for the passes to come. Resident blocks are kept if nothing has changed."""
-        if self._prepared == (view, rank, exact):
+    def plan_for(self, view: View, needs: Needs) -> None:
+        """Plan the memory for the passes to come. Resident blocks are kept if nothing has changed.
+
+        A refusal leaves the engine as it was.
+        """
+        if self._prepared == (view, needs):
             return
-        self._close_runner()
-        problem = (self.matrix, rank, exact, view.dtype.itemsize, self._memory)
+        runner: _Runner
         if self._client is None:
-            plan = plan_for_process(*problem)
-            self._runner = ThreadRunner(self.matrix, view, plan)
+            plan = plan_for_process(self.matrix, needs, self._memory)
+            runner = ThreadRunner(self.matrix, view, plan)
         else:
             from .cluster import ClusterRunner
-            from .watch import Watch
 
-            watch, plan_for = Watch(self._client, self.check_stop), partial(plan_for_workers, *problem)
-            runner = ClusterRunner(self.matrix, view, plan_for, watch)
-            self._runner, plan = runner, runner.plan()
+            plan_for = partial(plan_for_workers, self.matrix, needs, self._memory)
+            runner = ClusterRunner(self.matrix, view, plan_for, self._client, self._must_stop)
+            plan = runner.plan()
+        self._close_runner()
         if plan != self.plan:
             log.info("Memory plan: %s.", plan)
-        self.view, self.plan, self._prepared = view, plan, (view, rank, exact)
+        self._runner, self.view, self.plan, self._prepared = runner, view, plan, (view, needs)
 
     def run(self, work: Pass) -> PassResult:
-        assert self._runner is not None, "prepare comes first"
+        assert self._runner is not None, "plan_for comes first"
         self.check_stop()
-        result = self._runner.run(work)
+        result = self._runner.run(work if self._rider is None else self._rider.on(work))
+        if self._rider is not None:
+            self._rider, self.ridden = None, result.sums[-1]
+            result = result._replace(sums=result.sums[:-1])
         self.passes += 1
         return result
+
+    def ride(self) -> Any:
+        """What the rider finds, in a pass of its own if there has been none."""
+        if self._rider is not None:
+            self.run(Pass("survey", _nothing))
+        return self.ridden
 
     def close(self) -> None:
         self._close_runner()
@@ -85,3 +101,7 @@ class Engine:
         if self._runner is not None:
             self._runner.close()
         self._runner = self._prepared = None
+
+
+def _nothing(block: Any) -> tuple[()]:
+    return ()

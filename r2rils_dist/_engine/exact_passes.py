@@ -12,8 +12,8 @@ from .._kernels.posterior import row_posteriors
 from .._kernels.sweep import Linearisation
 from .engine import Engine
 from .operator import Operator
-from .plan import packed_normal_shape
 from .shard import BlockData
+from .sizes import packed_normal_shape
 from .tree import Sums
 from .work import Pass
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Product(NamedTuple):
 
     norm2: float
     adjoint: np.ndarray | None  # Kᵀ w
-    rows: np.ndarray | None = None  # the eliminated unknown A that goes with w
+    rows: Any = None  # the eliminated unknown A that goes with w: an array, or a handle on one
     misfit: float = 0.0  # the squared error with the guess in place of A
     blocks: np.ndarray | None = None  # the diagonal blocks of KᵀK, one for each column
 
@@ -63,7 +63,5 @@ def _apply(
         A = block.out[rows] if block.out.size else None
         scalars += sweep(entries, R[rows], at, roots, gamma, Z, Kt_w, A)
         if blocks:
-            add_column_grams(
-                entries.indptr, entries.indices, R[rows], at.mask, at.V, roots.T, 0, M, layout.width_of(Z)
-            )
-    return scalars, Kt_w.astype(np.float64, copy=False), M
+            add_column_grams(entries, R[rows], at.mask, at.V, roots.T, M, layout.width_of(Z))
+    return scalars, Kt_w, M

@@ -1,45 +1,17 @@
-"""The passes other than Step I's: counts, biases, the start's products, errors and column equations.
-
-Only plain functions are sent to workers: a compiled one would arrive without its disk cache.
-"""
+"""The passes that both forms of R2RILS make: the start's products, errors, and sums by line."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from .._kernels import layout, residual, start
 from .engine import Engine
+from .rows import RowFactor
 from .shard import BlockData
 from .tree import Sums
 from .work import Operand, Pass, RowOperand
-
-
-def training_counts(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
-    """The entries of each row and each column that are not held out."""
-    if not engine.view.held_share:
-        return engine.matrix.row_counts, engine.matrix.col_counts
-    (cols,), rows = engine.run(Pass("count", _count_held, (engine.matrix.shape[1],), 1))
-    return engine.matrix.row_counts - rows[:, 0].astype(np.int64), engine.matrix.col_counts - cols.astype(
-        np.int64
-    )
-
-
-def _count_held(block: BlockData, n: int) -> Sums:
-    assert block.held is not None
-    block.out[:, 0] = np.diff(block.held[0])
-    return (np.bincount(block.held[1], minlength=n),)
-
-
-def row_biases(engine: Engine, col_bias: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-    """The best row biases given the columns', and each column's sum of what they leave."""
-    (col_sums,), rows = engine.run(Pass("biases", _row_biases, (col_bias, penalty), 1))
-    return rows[:, 0], col_sums
-
-
-def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float) -> Sums:
-    col_sums = np.zeros(len(col_bias))
-    start.row_biases(*block.entries[:3], col_bias, penalty, block.out.reshape(-1), col_sums)
-    return (col_sums,)
 
 
 class WeightedEntries:
@@ -65,64 +37,67 @@ class WeightedEntries:
         return self._engine.run(Pass("svd-start", _power_step, (*self._operands, Z), out_width))
 
 
+def gram_product(engine: Engine, rows: RowFactor, col_bias: Operand, Z: np.ndarray) -> np.ndarray:
+    """``WeightedEntries.gram`` of a padded Z, where ``rows`` holds each row's bias and weight."""
+    return np.asarray(engine.rows.sweep(Pass("svd-start", _power_step, (rows, col_bias, Z)))[0][0])
+
+
 def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray) -> Sums:
     product, Y = (Z[:0], block.out) if block.out.shape[1] else (layout.zeros(Z.shape, Z.dtype), Z[:0])
-    start.power_step(*block.entries[:3], R, col_bias, Z, product, Y, layout.width_of(Z))
-    return (product.astype(np.float64, copy=False),)
+    start.power_step(block.entries, R, col_bias, Z, product, Y, layout.width_of(Z))
+    return (product,)
 
 
 def squared_error(
     engine: Engine,
-    rows: RowOperand,
+    rows: RowFactor | RowOperand,
     C: np.ndarray,
     mask: np.ndarray,
     *,
     held: bool = False,
     limits: tuple[float, float] = (-np.inf, np.inf),
-) -> tuple[float, int]:
-    """The squared error of padded factors on the training or the held-out entries, and their number."""
-    (total, count), _ = engine.run(Pass("error", _error, (rows, C, mask, held, limits, False))).sums
-    return float(total), int(count)
-
-
-def column_gradient(engine: Engine, rows: RowOperand, C: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """``Σ_i e_ij u_i`` for each column j."""
-    return np.asarray(
-        engine.run(Pass("gradient", _error, (rows, C, mask, False, (-np.inf, np.inf), True))).sums[1]
-    )
+) -> tuple[float, float]:
+    """The squared error of padded factors on the training or the held-out entries, and their weight."""
+    ((total, mass),), _ = engine.rows.sweep(Pass("error", _error, (rows, C, mask, held, limits)))
+    return float(total), float(mass)
 
 
 def _error(
-    block: BlockData,
-    R: np.ndarray,
-    C: np.ndarray,
-    mask: np.ndarray,
-    held: bool,
-    limits: tuple[float, float],
-    with_gradient: bool,
+    block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray, held: bool, limits: tuple[float, float]
 ) -> Sums:
     entries = block.held if held else block.entries
     assert entries is not None
-    gradient = layout.zeros(C.shape, C.dtype) if with_gradient else C[:0]
     low, high = map(C.dtype.type, limits)
-    total = residual.squared_error(*entries[:3], R, C, mask, low, high, gradient, layout.width_of(C))
-    return np.array([total, len(entries[1])]), gradient
+    total = residual.squared_error(entries, R, C, mask, low, high, C[:0], layout.width_of(C))
+    return (np.array([total, entries.masses().sum()]),)
 
 
-def column_grams(
-    engine: Engine, rows: RowOperand, mask: np.ndarray, lanes: int, columns: range
-) -> np.ndarray:
-    """``Σ_i u_i u_iᵀ`` for each of some columns."""
-    (M,) = engine.run(Pass("column-grams", _column_grams, (rows, mask, lanes, columns))).sums
+def error_in_own_units(engine: Engine, rows: RowFactor, C: np.ndarray, mask: np.ndarray) -> float:
+    """The training RMSE in the data's unit, where each line has a scale of its own."""
+    assert engine.view.units is not None
+    largest = float(engine.view.units.scale.max())
+    ((total, mass),), _ = engine.rows.sweep(Pass("error", _error_in_own_units, (rows, C, mask, largest)))
+    return largest * math.sqrt(total / mass)
+
+
+def _error_in_own_units(
+    block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray, largest: float
+) -> Sums:
+    entries = block.entries
+    weights = (block.scales() / largest) ** 2 * (entries.weights if len(entries.weights) else 1)
+    scaled = block._replace(entries=entries._replace(weights=weights.astype(C.dtype)))
+    return (np.array([_error(scaled, R, C, mask, False, (-np.inf, np.inf))[0][0], entries.masses().sum()]),)
+
+
+def column_grams(engine: Engine, rows: RowFactor, mask: np.ndarray, lanes: int, n: int) -> np.ndarray:
+    """``Σ_i w_ij u_i u_iᵀ`` for each column j."""
+    (M,), _ = engine.rows.sweep(Pass("column-grams", _column_grams, (rows, mask, lanes, n)))
     return np.asarray(M[:, :, :lanes])
 
 
-def _column_grams(block: BlockData, R: np.ndarray, mask: np.ndarray, lanes: int, columns: range) -> Sums:
-    M = layout.zeros((len(columns), lanes, mask.shape[1]), mask.dtype)
-    indptr, indices, _ = block.entries[:3]
-    residual.add_column_grams(
-        indptr, indices, R, mask, mask[:0], M[:0], columns.start, M, layout.width_of(mask)
-    )
+def _column_grams(block: BlockData, R: np.ndarray, mask: np.ndarray, lanes: int, n: int) -> Sums:
+    M = layout.zeros((n, lanes, mask.shape[1]), mask.dtype)
+    residual.add_column_grams(block.entries, R, mask, mask[:0], M[:0], M, layout.width_of(mask))
     return (M,)
 
 
@@ -137,10 +112,8 @@ def observed_sums(
 
 
 def _observed_sums(block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray) -> Sums:
-    indptr, indices, values = block.entries[:3]
-    pattern, width = (indptr, indices, np.ones_like(values)), layout.width_of(C)
-    unweighted = np.tile(np.array([0, 1], C.dtype), (len(R), 1))
-    start.power_step(*pattern, unweighted, np.zeros(len(C), C.dtype), C, C[:0], block.out, width)
+    pattern, width = block.entries.pattern(), layout.width_of(C)
+    start.pattern_step(pattern, C, C[:0], block.out)
     col_sums, zero = layout.zeros(C.shape, C.dtype), C.dtype.type(0)
-    residual.squared_error(*pattern, R, C, mask, zero, zero, col_sums, width)  # each error is 1
+    residual.squared_error(pattern, R, C, mask, zero, zero, col_sums, width)  # each error is 1
     return (col_sums,)

@@ -19,7 +19,8 @@ from .._kernels.entries import Entries
 from .._kernels.gram import Roots, gram_roots
 from .._runtime.blas import one_blas_thread
 from .._store.matrix import Block, Matrix
-from .plan import ROOTS_AT_A_TIME, Plan
+from .plan import Plan
+from .sizes import ROOTS_AT_A_TIME
 from .tree import Sums, tree_sum
 from .view import View, plain
 from .work import Pass, PassResult, Slot
@@ -39,6 +40,7 @@ class BlockData(NamedTuple):
     first_row: int
     out: np.ndarray
     runs: Callable[[str, np.ndarray, np.ndarray, int], Runs]  # (key, V, penalty, lanes); see Shard._runs
+    scales: Callable[[], Any]  # of each training entry, under the view
 
 
 class Shard:
@@ -78,12 +80,16 @@ class Shard:
         def terms() -> Iterator[Sums]:
             for k, (entries, held, stored) in enumerate(self._blocks(work.as_stored)):
                 rows, runs = slice(starts[k], starts[k + 1]), partial(self._runs, entries, starts[k])
-                block = BlockData(entries, held, stored, int(self.row_starts[k]), out[rows], runs)
+                scales = partial(self._scales, entries, starts[k])
+                block = BlockData(entries, held, stored, int(self.row_starts[k]), out[rows], runs, scales)
                 own = (plain(arg[rows]) if cut else arg for arg, cut in zip(args, by_rows, strict=True))
                 yield work.function(block, *own)
 
         with self._lock, one_blas_thread():
             return PassResult(tree_sum(terms(), len(self.loaders)), out)
+
+    def _scales(self, entries: Entries, offset: int) -> Any:
+        return self.view.units_of(entries, slice(0, len(entries.values)), offset)[1]
 
     def _load(self, as_stored: bool, k: int) -> Loaded:
         if k in self._entries and not as_stored:

@@ -7,10 +7,9 @@ order in which they finish.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
-import numpy as np
-
-Sums = tuple[np.ndarray, ...]
+Sums = tuple[Any, ...]  # arrays, or anything else that adds up
 
 # The busiest thread may get this much more than an even share before the subtrees are made smaller.
 _IMBALANCE = 1.15

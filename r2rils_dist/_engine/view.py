@@ -20,6 +20,8 @@ class LineUnits:
     of_rows: bool
     centre: np.ndarray = field(repr=False)
     scale: np.ndarray = field(repr=False)
+    low: np.ndarray = field(repr=False)  # and the range of its values
+    high: np.ndarray = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,10 @@ class View:
     def of_rows(self, rows: slice) -> View:
         """For a shard, which needs the units of its own rows only."""
         units = self.units
-        if units is None or not units.of_rows:
+        if units is None:
             return self
-        return replace(self, units=LineUnits(True, units.centre[rows], units.scale[rows]))
+        own, none = rows if units.of_rows else slice(None), np.empty(0)
+        return replace(self, units=LineUnits(units.of_rows, units.centre[own], units.scale[own], none, none))
 
     def apply(
         self, block: Block, first_row: int, offset: int, overwrite: bool
@@ -77,13 +80,13 @@ class View:
         scratch = np.empty(min(len(given), _VALUES_AT_A_TIME), wider)
         for start in range(0, len(given), _VALUES_AT_A_TIME):
             some = slice(start, min(start + _VALUES_AT_A_TIME, len(given)))
-            shift, scale = self._units_of(block, some, offset)
+            shift, scale = self.units_of(block, some, offset)
             shifted = np.subtract(given[some], shift, out=scratch[: len(given) - start], dtype=wider)
             np.divide(shifted, scale, out=values[some], casting="same_kind")
         return values
 
-    def _units_of(
-        self, block: Block, some: slice, offset: int
+    def units_of(
+        self, block: Block | Entries, some: slice, offset: int
     ) -> tuple[np.ndarray | float, np.ndarray | float]:
         if self.units is None:
             return self.shift, self.scale

@@ -64,6 +64,21 @@ class Pass(NamedTuple):
         return self._replace(args=args), operands
 
 
+class Rider(NamedTuple):
+    """``function(block, *args)`` on the stored blocks, within another pass. Its results add up."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def on(self, work: Pass) -> Pass:
+        """The pass, with the rider's result as one more sum."""
+        return work._replace(function=_both, args=(self, work.function, *work.args), as_stored=True)
+
+
+def _both(block: Any, rider: Rider, function: Callable[..., Sums], *args: Any) -> Sums:
+    return *function(block, *args), rider.function(block, *rider.args)
+
+
 class PassResult(NamedTuple):
     sums: Any  # Sums; None from a shard without blocks
     rows: np.ndarray

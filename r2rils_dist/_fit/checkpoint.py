@@ -5,17 +5,20 @@ from __future__ import annotations
 import json
 import logging
 import time
+from functools import cached_property
 from typing import Any
 
-import dask.config
 import numpy as np
 
 from .._errors import DamagedError, InputError
-from .._folders.folder import Options, expecting_format, kind_of, open_folder
+from .._folders.folder import Folder, Options, expecting_format, kind_of, open_folder
 from .._folders.writer import FolderWriter, check_output, remove_folder
+from .._runtime.settings import setting
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
-from .ledger import Ledger, fields_of, ledger_from_tree, ledger_to_tree
+from .ledger import Ledger
+from .needs import SideFeatures
+from .schema import IDENTITY_OF_VERSION_1, VERSION, ledger_from_tree, ledger_to_tree, options_of
 
 log = logging.getLogger("r2rils_dist.checkpoint")
 
@@ -24,11 +27,16 @@ _SHARE = 0.025
 _START_OVER = "Give another checkpoint folder, or delete this one to start over."
 
 
-def job_identity(matrix: Matrix, settings: Settings, init: str, validation: Matrix | None) -> dict[str, Any]:
-    """What must be equal for a job to resume. ``max_iter`` need not be, so that a fit can be extended."""
-    options = {name: "auto" if value is None else value for name, value in fields_of(settings).items()}
-    del options["max_iter"]
-    return {"data": _described(matrix), "validation": _described(validation), "init": init} | options
+def job_identity(
+    matrix: Matrix, settings: Settings, init: str, validation: Matrix | None, features: SideFeatures
+) -> dict[str, Any]:
+    """What must be equal for a job to resume."""
+    identity = {"data": _described(matrix), "validation": _described(validation), "init": init}
+    for name, side in zip(
+        ("row_features", "col_features"), features[:: -1 if matrix.transposed else 1], strict=True
+    ):
+        identity[name] = "none" if side is None else f"{side.width} features (digest {side.digest[:16]})"
+    return identity | options_of(settings)
 
 
 def _described(matrix: Matrix | None) -> str:
@@ -44,22 +52,37 @@ class Checkpoint:
     def __init__(self, path: Any, storage_options: Options, periodic: bool) -> None:
         self._path, self._options, self.periodic = path, storage_options, periodic
         check_output(path, True, KIND, storage_options)
-        self._share = float(dask.config.get("r2rils.checkpoint-share", _SHARE))
+        self._share = float(setting("r2rils.checkpoint-share", _SHARE))
         self._identity: dict[str, Any] = {}
         self._saved: Ledger | None = None
         self._next = 0.0
 
-    def resume(self, identity: dict[str, Any]) -> Ledger:
-        """The ledger to go on from, which is empty if nothing has been saved."""
-        self._identity = identity
+    @cached_property
+    def _folder(self) -> Folder | None:
         if kind_of(self._path, self._options) is None:
-            return Ledger()
+            return None
         try:
-            folder = open_folder(self._path, KIND, storage_options=self._options, fall_back=True)
+            return open_folder(self._path, KIND, storage_options=self._options, fall_back=True)
         except DamagedError as error:
             raise DamagedError(f"{error} No whole checkpoint is left there. {_START_OVER}") from None
+
+    @property
+    def prior(self) -> str | None:
+        """That of the job that was saved, if any."""
+        if self._folder is None:
+            return None
+        with expecting_format(self._folder.manifest):
+            return {"ridge": "ridge", "learned": "learned"}[
+                (IDENTITY_OF_VERSION_1 | self._folder.attrs["identity"])["prior"]
+            ]
+
+    def resume(self, identity: dict[str, Any]) -> Ledger:
+        """The ledger to go on from, which is empty if nothing has been saved."""
+        self._identity, folder = identity, self._folder
+        if folder is None:
+            return Ledger()
         with expecting_format(folder.manifest):
-            theirs = folder.attrs["identity"]
+            theirs = IDENTITY_OF_VERSION_1 | folder.attrs["identity"]
             differences = [
                 f"{k} was {theirs[k]} and is now {v}" for k, v in identity.items() if theirs[k] != v
             ]
@@ -80,19 +103,32 @@ class Checkpoint:
         if self.periodic and time.monotonic() >= self._next:
             self.save(ledger)
 
+    def save_to(self, path: Any, ledger: Ledger) -> None:
+        """In another place, where this job can resume from it."""
+        other = Checkpoint(path, self._options, periodic=False)
+        other._identity = self._identity
+        other.save(ledger)
+
     def save(self, ledger: Ledger) -> None:
         if ledger is self._saved or not ledger.history:
             return
         began = time.monotonic()
         with FolderWriter(
-            self._path, KIND, overwrite=True, storage_options=self._options, keep_previous=True
+            self._path,
+            KIND,
+            overwrite=True,
+            storage_options=self._options,
+            keep_previous=True,
+            version=VERSION,
         ) as out:
             names: dict[int, str] = {}
 
-            def write(array: np.ndarray) -> dict[str, str]:
+            def write(array: Any) -> Any:
+                if isinstance(array, np.generic):
+                    return array.item()
                 if id(array) not in names:
                     names[id(array)] = f"array-{len(names)}"
-                    out.write(names[id(array)], array)
+                    out.write(names[id(array)], array if isinstance(array, np.ndarray) else array.gather())
                 return {"array": names[id(array)]}
 
             tree = ledger_to_tree(ledger)

@@ -3,33 +3,35 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._engine.engine import Engine
-from .._errors import ConvergenceWarning, DataWarning, InputError, Stopped
-from .._model import Model, fitted_model
+from .._errors import InputError, Stopped
+from .._model import Model
+from .._readers import ReadOptions
 from .._readers import read_options as checked_read_options
-from .._report import Iteration, Report, StopReason, Trial
+from .._report import Iteration, StopReason
 from .._runtime.blas import one_blas_thread
 from .._runtime.control import Deadline, current_control
 from .._runtime.parallel import memory_budget, resolve_client
 from .._runtime.progress import Progress
-from .._solver.determined import constant_factors, pattern_warnings
-from .._solver.method import Result
-from .._solver.settings import Settings, checked_number, checked_settings
-from .._store import as_store, check_visible
+from .._store import DEFAULT_DUPLICATES, as_store, check_visible
 from .._store.matrix import Matrix
+from . import defaults
 from .checkpoint import Checkpoint, job_identity
 from .given_start import Init, check_form
 from .job import Job, Outcome
 from .ledger import Ledger
+from .needs import SideFeatures
+from .options import check_together, checked_number, checked_settings, for_data
+from .outcome import constant_model, model_of
+from .survey import surveyor
 from .validation import Validation
 
 if TYPE_CHECKING:
@@ -43,27 +45,35 @@ Auto = Literal["auto"]
 def complete(
     data: Any,
     rank: int | Auto,
-    ridge: float | Auto = "auto",
-    biases: bool | Auto = "auto",
+    ridge: float | Auto = defaults.RIDGE,
+    biases: bool | Auto = defaults.BIASES,
     init: Any = "svd",
-    max_iter: int = 300,
-    inner_tol: float | Auto = "auto",
-    restarts: int = 0,
-    seed: int = 0,
+    max_iter: int = defaults.MAX_ITER,
+    inner_tol: float | Auto = defaults.INNER_TOL,
+    restarts: int = defaults.RESTARTS,
+    seed: int = defaults.SEED,
     client: Client | Literal[False] | None = None,
     memory: int | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     *,
-    tol: float | Auto = "auto",
-    clip: bool = True,
+    tol: float | Auto = defaults.TOL,
+    clip: bool = defaults.CLIP,
     validation: Any = None,
     time_limit: float | None = None,
-    safeguard: bool = True,
-    update: str = "average",
-    scale_columns: bool = False,
-    duplicates: str = "error",
+    safeguard: bool = defaults.SAFEGUARD,
+    update: str = defaults.UPDATE,
+    scale_columns: bool = defaults.SCALE_COLUMNS,
+    duplicates: str = DEFAULT_DUPLICATES,
     progress: bool | None = None,
+    prior: str = defaults.PRIOR,
+    standardize: bool | Auto = defaults.STANDARDIZE,
+    feedback: str = defaults.FEEDBACK,
+    zero_weight: float | Auto = defaults.ZERO_WEIGHT,
+    row_features: Any = None,
+    col_features: Any = None,
+    row_feature_columns: Sequence[str] | str | None = None,
+    col_feature_columns: Sequence[str] | str | None = None,
     **read_options: Any,
 ) -> Model:
     """Fit a low-rank matrix to the observed entries with R2RILS.
@@ -75,13 +85,13 @@ def complete(
     rank
         ``"auto"`` chooses it on held-out entries.
     ridge
-        0 is the paper's algorithm. A positive number is a penalty that is free of the data's unit; about 1
-        suits ratings. ``"auto"`` chooses on held-out entries, and then fits all of them.
+        ``"auto"`` finds the penalty; see ``prior``. A positive number is one penalty for all factors, free of
+        the data's unit; about 1 suits ratings. 0 is the paper's algorithm, for exact data.
     biases
         Fit a mean, and an offset for each row and column. ``"auto"``: unless the ridge is 0.
     init
         ``"svd"``, ``"random"``, a pair ``(U, V)``, or an earlier ``Model``, which is matched by id and also
-        supplies a rank or a ridge left at ``"auto"``.
+        supplies a rank, a prior or a ridge left at ``"auto"``.
     max_iter
         The most iterations of any one fit; a search or a restart is another fit.
     inner_tol
@@ -108,11 +118,25 @@ def complete(
     time_limit
         Seconds after which the checkpoint is saved and the model so far is returned, as after Ctrl-C.
     safeguard, update, scale_columns
-        Variants of the algorithm without a ridge; see ``docs/accuracy.md``.
+        Variants of the algorithm without a ridge; see ``docs/recovery.md``.
     duplicates, **read_options
-        As for ``ingest``. ``storage_options`` serves the checkpoint too.
+        As for ``ingest``, ``weights`` among them. ``storage_options`` serves the checkpoint too.
     progress
         Whether to draw a bar. By default, on a terminal and in a notebook.
+    prior
+        ``"learned"`` learns a penalty for each factor within the fit, and gives error bars. ``"ridge"``
+        searches for one ridge. ``"auto"`` is learned unless ``ridge`` is a number.
+    standardize
+        Give each column its own centre and scale. ``"auto"``: under a learned prior, if their spreads differ.
+    feedback
+        ``"explicit"`` predicts values. ``"implicit"`` ranks columns, from clicks, plays or purchases.
+    zero_weight
+        With implicit feedback, the weight of all cells together against that of all interactions.
+    row_features, col_features
+        A table of what the rows or the columns are: a DataFrame indexed by id, or a file whose first column
+        is the id. Ids that have only features are predicted too.
+    row_feature_columns, col_feature_columns
+        Use only these columns of the table.
     """
     control = current_control()
     deadline = Deadline(
@@ -131,12 +155,27 @@ def complete(
         safeguard=safeguard,
         update=update,
         scale_columns=scale_columns,
+        prior=prior,
+        standardize=standardize,
+        feedback=feedback,
+        zero_weight=zero_weight,
     )
+    any_features = row_features is not None or col_features is not None
+    check_together(settings, any_features, read_options.get("weights") is not None, validation is not None)
+    for side, table, columns in (
+        ("row", row_features, row_feature_columns),
+        ("col", col_features, col_feature_columns),
+    ):
+        if table is None and columns is not None:
+            raise InputError(f"{side}_feature_columns chooses among {side}_features. Give those too.")
+    if not settings.safeguard and (settings.ridge or settings.implicit):
+        message = "safeguard=False changes nothing here: it is for fits with ridge=0. Leave it out."
+        warnings.warn(message, UserWarning, stacklevel=2)
     check_form(init)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one argument, not {callback!r}.")
     memory_budget(memory)
-    options, cluster = checked_read_options(read_options), resolve_client(client)
+    options, cluster = checked_read_options(read_options, implicit=settings.implicit), resolve_client(client)
     path = control.checkpoint_on_stop if checkpoint is None else checkpoint
     saves = (
         None if path is None else Checkpoint(path, options.storage_options, periodic=checkpoint is not None)
@@ -151,37 +190,50 @@ def complete(
         options=options,
     )
     matrix = read(data)._matrix
-    held = None if validation is None else read(validation)._matrix
-    settings = _for_data(settings, matrix, init)
-    if matrix.values.low == matrix.values.high:
-        return _constant_model(matrix, settings)
+    if matrix.mean_weight is not None:
+        check_together(settings, any_features, True, validation is not None)
+    held = None if validation is None else read(validation, options=replace(options, weights=None))._matrix
+    features = _side_features(
+        matrix, options, row=(row_features, row_feature_columns), col=(col_features, col_feature_columns)
+    )
+    settings = for_data(settings, matrix, init, None if saves is None else saves.prior)
+    if matrix.values.low == matrix.values.high and not settings.implicit:
+        return constant_model(matrix, settings)
     if cluster is not None and len(matrix.loaders) > 1:
         check_visible(matrix, cluster)
 
-    with one_blas_thread(), closing(Engine(matrix, cluster, memory, deadline.reached)) as engine:
-        start = Init(init, matrix, settings.rank, settings.seed)
-        ledger = Ledger() if saves is None else saves.resume(job_identity(matrix, settings, start.name, held))
+    rider = None if settings.implicit or settings.ridge == 0 else surveyor(matrix)
+    with one_blas_thread(), closing(Engine(matrix, cluster, memory, deadline.reached, rider)) as engine:
+        start, ledger = Init(init, matrix, settings.rank, settings.seed, settings.feedback), Ledger()
+        if saves is not None:
+            ledger = saves.resume(job_identity(matrix, settings, start.name, held, features)).under(
+                settings.max_iter
+            )
         resumed_from = len(ledger.history) or None
-        job = Job(engine, settings, ledger, start.at, None if held is None else Validation(matrix, held))
+        checks = None if held is None else Validation(matrix, held, settings.clip)
+        job = Job(engine, settings, ledger, start, features, checks)
         del ledger  # its factors are let go as the job moves on
         with Progress(progress, limit=settings.max_iter) as show:
             outcome = _run(job, saves, deadline, show, callback)
-    return _model(matrix, settings, outcome, job, resumed_from)
+        if saves is not None:
+            control.on_finish(partial(saves.save_to, ledger=job.ledger))
+        return model_of(job, outcome, features, resumed_from)
 
 
-def _for_data(settings: Settings, matrix: Matrix, init: Any) -> Settings:
-    if isinstance(init, Model):
-        if settings.rank is None:
-            settings = replace(settings, rank=init.report.rank)
-        if settings.ridge is None and settings.rank == init.report.rank:
-            settings = replace(settings, ridge=init.report.ridge)
-    if settings.rank is not None and settings.rank > min(matrix.shape):
-        m, n = matrix.shape[::-1] if matrix.transposed else matrix.shape
-        raise InputError(
-            f"The rank, {settings.rank}, is above the smaller side of this {m} x {n} matrix. "
-            f"Choose a rank from 1 to {min(m, n)}."
-        )
-    return settings
+def _side_features(matrix: Matrix, options: ReadOptions, **sides: tuple[Any, Any]) -> SideFeatures:
+    """From the table and the chosen columns of the user's ``row`` and ``col``, in stored orientation."""
+    order, found = -1 if matrix.transposed else 1, list[Any]()
+    for (side, (table, columns)), ids in zip(
+        sides.items(), (matrix.row_ids, matrix.col_ids)[::order], strict=True
+    ):
+        if table is None:
+            found.append(None)
+            continue
+        from .._features import read_features
+
+        found.append(read_features(table, side, ids, columns=columns, options=options))
+    rows, cols = found[::order]
+    return rows, cols
 
 
 def _run(
@@ -217,64 +269,3 @@ def _run(
         if outcome is None:
             raise
         return outcome
-
-
-def _constant_model(matrix: Matrix, settings: Settings) -> Model:
-    rank, ridge = settings.rank or 1, settings.ridge or 0.0
-    biases = settings.ridge != 0 if settings.biases is None else settings.biases
-    warning = (
-        f"Every observed value is {matrix.values.low:g}, so the data cannot determine more than a constant "
-        "matrix, which is the answer. Check that the right column was read as the values."
-    )
-    warnings.warn(warning, DataWarning, stacklevel=3)
-    report = Report(0.0, 0, 0, StopReason.EXACT_FIT, None, rank, ridge, 0.0, warnings=(warning,))
-    return fitted_model(constant_factors(matrix, rank, biases), matrix, report, biases=biases, clip=False)
-
-
-def _model(matrix: Matrix, settings: Settings, outcome: Outcome, job: Job, resumed_from: int | None) -> Model:
-    result, rank, ridge, reason = outcome
-    doubts = [*pattern_warnings(matrix, rank, ridge), *result.warnings]
-    if settings.rank is not None and rank < settings.rank:
-        doubts.append(
-            f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "
-            f"The rest of the {settings.rank} are zero: lower the rank."
-        )
-        rank = settings.rank
-    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in doubts]
-    cautions += [(text, ConvergenceWarning) for text in _unconverged(reason, result, settings)]
-    for text, category in cautions:
-        warnings.warn(text, category, stacklevel=3)
-    report = Report(
-        train_rmse=result.rmse,
-        iterations=len(job.ledger.history),
-        passes=job.engine.passes,
-        stop_reason=reason,
-        resumed_from=resumed_from,
-        rank=rank,
-        ridge=ridge,
-        seconds=job.seconds,
-        history=job.ledger.history,
-        trials=tuple(Trial(score.rank, score.ridge, score.rmse) for score in job.ledger.scores),
-        warnings=tuple(text for text, _ in cautions),
-    )
-    biases = not settings.is_exact(ridge) and settings.biases is not False
-    factors = result.factors.widened(rank)
-    return fitted_model(factors, matrix, report, biases=biases, clip=settings.clip and ridge > 0)
-
-
-def _unconverged(reason: StopReason, result: Result, settings: Settings) -> list[str]:
-    error = (
-        f"The model so far has a training RMSE of {result.rmse:.4g}." if math.isfinite(result.rmse) else ""
-    )
-    if reason == StopReason.MAX_ITER:
-        return [
-            f"The fit did not converge in max_iter={settings.max_iter} iterations: raise max_iter. {error}"
-        ]
-    if reason == StopReason.DIVERGED:
-        return [f"The fit diverged: try restarts, a lower rank or a ridge. {error}"]
-    if reason.resumable:
-        cause = "reached its time limit" if reason == StopReason.TIME_LIMIT else "was interrupted"
-        return [
-            f"The fit {cause} and did not converge: resume from its checkpoint, or pass it as init. {error}"
-        ]
-    return []

@@ -29,16 +29,21 @@ def check_form(init: Any) -> None:
 class Init:
     """``name`` tells one start from another, for a checkpoint."""
 
-    def __init__(self, init: Any, matrix: Matrix, rank: int | None, seed: int) -> None:
+    def __init__(self, init: Any, matrix: Matrix, rank: int | None, seed: int, feedback: str) -> None:
         self._seed = seed
+        self.pattern: bool | None = None  # whether an earlier model with a learned prior had pattern features
+        if isinstance(init, Model) and init.report.prior == "learned" and init.rank == rank:
+            self.pattern = init._objective.cols.basis is not None
         if isinstance(init, str):
             self.start, self.name = Start(random=init == "random"), init
             return
         self.start = (
-            _from_model(init, matrix, rank) if isinstance(init, Model) else _from_pair(init, matrix, rank)
+            _from_model(init, matrix, rank, feedback)
+            if isinstance(init, Model)
+            else _from_pair(init, matrix, rank)
         )
         digest = hashlib.sha256()
-        for array in self.start[1:]:
+        for array in (self.start.U, self.start.V, self.start.col_bias):
             digest.update(b"" if array is None else np.ascontiguousarray(array).data)
         self.name = f"given factors ({digest.hexdigest()[:12]})"
 
@@ -69,7 +74,7 @@ def _from_pair(pair: Any, matrix: Matrix, rank: int | None) -> Start:
     return Start(U=V, V=U) if matrix.transposed else Start(U=U, V=V)
 
 
-def _from_model(model: Model, matrix: Matrix, rank: int | None) -> Start:
+def _from_model(model: Model, matrix: Matrix, rank: int | None, feedback: str) -> Start:
     """Only the stored columns' side is taken: one pass finds the best rows for it, new ones included."""
     factors, ids = model._factors, model._col_ids
     if matrix.transposed:
@@ -84,8 +89,10 @@ def _from_model(model: Model, matrix: Matrix, rank: int | None) -> Start:
     log.info(
         "Starting from an earlier model, which knows %d of the %d %ss.", (known >= 0).sum(), len(known), side
     )
-    as_it_is = model.report.ridge > 0 and rank == factors.rank
-    V = (factors.Q if as_it_is else low_rank(factors.P, factors.Q).Q)[known].astype(np.float64)
+    as_it_is = model.report.ridge > 0 and rank == factors.rank and model.report.feedback == feedback
+    V = (factors.Q if as_it_is else low_rank(np.asarray(factors.P), np.asarray(factors.Q)).Q)[known].astype(
+        np.float64
+    )
     col_bias = factors.col_bias[known].astype(np.float64)
     V[known < 0], col_bias[known < 0] = 0, 0
     return Start(V=V, col_bias=col_bias if as_it_is else None)

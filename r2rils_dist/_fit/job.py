@@ -1,4 +1,4 @@
-"""A whole job: the search for ridge and rank, the final fit, and its restarts.
+"""A whole job: the search for what the user left open, the final fit, and its restarts.
 
 The ledger is replaced in one assignment after each piece of work. So it is whole whenever the job is cut
 short, and a job that begins with an earlier ledger goes on exactly as the first one would have.
@@ -16,29 +16,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.engine import Engine
+from .._engine.plan import TooLittleMemory
 from .._report import Iteration, StopReason
-from .._solver.factors import Factors
 from .._solver.method import Method, Result, Start, stop_reason
-from .._solver.ridge.loop import Ridge
 from .._solver.ridge.start import lifted
-from .._solver.safeguard.flat import Exact
 from .._solver.settings import Settings
-from .ledger import Anchor, Attempt, Leader, Ledger, fields_of
-from .search import Score, Search, held_share
+from .given_start import Init
+from .ledger import Anchor, Attempt, Leader, Ledger
+from .methods import Methods
+from .needs import SideFeatures, is_exact
+from .scoring import scored
+from .search.implicit import ImplicitSearch
+from .search.learned import LearnedSearch
+from .search.ridge import RidgeSearch
+from .search.trials import Candidate, Score
+from .units import ways_to_try
 from .validation import Validation
 
 log = logging.getLogger("r2rils_dist.solver")
 
-# A trial has only to rank its setting, so it ends sooner than the final fit.
-_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 100
+# A trial has only to rank its candidate, so it ends sooner than the final fit.
+_TRIAL_TOL, _LOOSER_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 2e-3, 100
 # Two starts whose objectives agree this closely have found one minimum.
 _SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
 
 
 class Outcome(NamedTuple):
     result: Result
-    rank: int
-    ridge: float
+    candidate: Candidate
     stop_reason: StopReason
 
 
@@ -52,14 +57,15 @@ class Job:
         engine: Engine,
         settings: Settings,
         ledger: Ledger,
-        start_at: Callable[[int], Start],
+        init: Init,
+        features: SideFeatures = (None, None),
         validation: Validation | None = None,
     ) -> None:
-        """``start_at(rank)`` is the user's start."""
         self.engine, self.settings, self.ledger = engine, settings, ledger
-        self._start_at, self._validation = start_at, validation
+        self.unaffordable: list[str] = []  # why a trial was left out
+        self._init, self._validation, self._methods = init, validation, Methods(engine, settings, features)
         self._began = time.monotonic() - (ledger.history[-1].seconds if ledger.history else 0)
-        self._latest: tuple[Method, Any] | None = None
+        self._latest: tuple[Candidate, Method, Any] | None = None
         engine.passes = ledger.history[-1].passes if ledger.history else 0
 
     @property
@@ -70,11 +76,12 @@ class Job:
         """``observe`` sees each iteration, and ends the job if true. ``keep`` follows a fit's last one."""
         self._observe, self._keep = observe, keep
         try:
-            rank, ridge = self.settings.rank, self.settings.ridge
-            if rank is None or ridge is None:
-                rank, ridge = Search(self.engine.matrix, self.settings, self._trial).choose()
-                log.info("Chose rank %d and ridge %g.", rank, ridge)
-            return self._fit(rank, ridge)
+            candidate = self._choose()
+            if self.ledger.scores:
+                log.info("Chose %s.", candidate)
+            if candidate.standardised:
+                log.info("The columns are standardised: each is fitted in units of its own spread.")
+            return self._fit(candidate)
         except _CallbackStop:
             keep()
             outcome = self.so_far(StopReason.CALLBACK)
@@ -85,66 +92,119 @@ class Job:
         """The best answer that needs no further pass."""
         if self._latest is None:
             return None
-        method, state = self._latest
+        candidate, method, state = self._latest
         result = self.ledger.leader.result if self.ledger.leader else method.result(state)
-        return Outcome(
-            min(result, self.ledger.best or result, key=_objective), method.rank, method.ridge, reason
-        )
+        return Outcome(min(result, self.ledger.best or result, key=_objective), candidate, reason)
 
-    def _method(self, settings: Settings, rank: int, ridge: float, share: float) -> Method:
-        if settings.is_exact(ridge):
-            return Exact(self.engine, settings, rank, share)
-        return Ridge(self.engine, settings, rank, ridge, share)
+    def _choose(self) -> Candidate:
+        matrix, s = self.engine.matrix, self.settings
+        if s.implicit:
+            return ImplicitSearch(matrix, s, self._trial).choose()
+        if s.prior == "learned":
+            ways: tuple[bool, ...] = (bool(s.standardize),)
+            if s.standardize is None:
+                ways = ways_to_try(self._methods.survey(Candidate(s.rank or 1, None)))
+            return LearnedSearch(
+                matrix, s, self._trial, ways, self._methods.has_given, self._init.pattern
+            ).choose()
+        if s.rank is not None and s.ridge is not None:
+            return Candidate(s.rank, s.ridge, standardised=bool(s.standardize))
+        return RidgeSearch(matrix, s, self._trial, bool(s.standardize)).choose()
 
-    def _trial(self, rank: int, ridge: float) -> Score:
+    def _trial(self, candidate: Candidate) -> Score:
         for score in self.ledger.scores:
-            if (score.rank, score.ridge) == (rank, ridge):
+            if score.candidate == candidate:
                 return score
         most = min(self.settings.max_iter, _TRIAL_ITERATIONS)
-        settings = replace(self.settings, tol=_TRIAL_TOL, max_iter=most)
-        method = self._method(settings, rank, ridge, held_share(self.engine.matrix, settings.rank))
-        state, _ = self._iterate(method, self._warm_start(rank, ridge), 0, most, "search")
+        tol = _LOOSER_TRIAL_TOL if candidate.ridge is None or self.settings.implicit else _TRIAL_TOL
+        try:
+            method = self._method(candidate, replace(self.settings, tol=tol, max_iter=most), trial=True)
+        except TooLittleMemory as refusal:
+            if not self.ledger.scores and "pattern" not in candidate.features:
+                raise
+            self.unaffordable.append(f"The trial of {candidate} was left out. {refusal}")
+            score = Score(candidate, math.inf, math.inf, candidate.ridge or 0.0)
+            self.ledger = replace(self.ledger, scores=(*self.ledger.scores, score))
+            return score
+        state, reason = self._iterate(candidate, method, self._warm_start(candidate), 0, most, "search")
 
-        result = method.result(state)
-        rmse = method.held_out_rmse(state) if self.engine.view.held_share else result.rmse
-        score = Score(rank, ridge, rmse if math.isfinite(rmse) else np.finfo(float).max.item(), result.rmse)
-        log.info("Rank %d, ridge %g: error %.6g on held-out entries.", rank, ridge, rmse)
-        scores, anchor = self.ledger.scores, self.ledger.anchor
-        if anchor is None or scores[anchor.score].rank != rank or score.rmse < scores[anchor.score].rmse:
-            anchor = Anchor(len(scores), np.ascontiguousarray(result.factors.Q), result.factors.col_bias)
-        self.ledger = replace(self.ledger, scores=(*scores, score), anchor=anchor, run=None)
+        score, start, directions = scored(candidate, method, state, bool(self.engine.view.held_share))
+        if reason == StopReason.MAX_ITER and most < _TRIAL_ITERATIONS:
+            score = score._replace(cut_short_at=most)
+        figure = f"error {score.rmse:.6g}" if score.ndcg is None else f"NDCG {score.ndcg:.4f}"
+        log.info("Tried %s: %s on held-out entries.", candidate, figure)
+        ledger, anchor = self.ledger, self.ledger.anchor
+        if (
+            anchor is None
+            or ledger.scores[anchor.score].rank != candidate.rank
+            or score.error < ledger.scores[anchor.score].error
+        ):
+            anchor = Anchor(len(ledger.scores), start)
+        directions = ledger.directions if directions is None else directions
+        self.ledger = replace(
+            ledger, scores=(*ledger.scores, score), anchor=anchor, directions=directions, run=None
+        )
         return score
 
-    def _warm_start(self, rank: int, ridge: float) -> Start:
-        anchor = self.ledger.anchor
-        source = self.ledger.scores[anchor.score] if anchor else None
-        if anchor is None or source is None or source.rank != rank:
-            return self._start_at(rank)
-        if self.settings.is_exact(source.ridge) or self.settings.is_exact(ridge):
-            return Start(V=anchor.Q)
-        return Start(V=lifted(anchor.Q) if ridge < source.ridge else anchor.Q, col_bias=anchor.col_bias)
+    def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:
+        """All fits of a job share the basis of the pattern features."""
+        ledger = self.ledger
+        records = ledger.run, ledger.anchor and ledger.anchor.start.learned
+        basis = next((record["basis"] for record in records if record and "basis" in record), None)
+        return self._methods.of(candidate, settings, trial, basis)
 
-    def _fit(self, rank: int, ridge: float) -> Outcome:
-        method = self._method(self.settings, rank, ridge, 0.0)
-        while not self._settled(_SAME_EXACT if self.settings.is_exact(ridge) else _SAME_RIDGE):
+    def _warm_start(self, candidate: Candidate) -> Start:
+        anchor, directions, matrix = self.ledger.anchor, self.ledger.directions, self.engine.matrix
+        source = self.ledger.scores[anchor.score].candidate if anchor else None
+        exact, from_exact = (
+            c is not None and is_exact(c, self.settings, matrix) for c in (candidate, source)
+        )
+        same_rank = source is not None and source.rank == candidate.rank
+        if (
+            exact
+            and directions is not None
+            and directions.shape[1] >= candidate.rank
+            and not (from_exact and same_rank)
+        ):
+            return Start(V=np.ascontiguousarray(directions[:, : candidate.rank]))
+        if anchor is None or source is None or not same_rank or source.standardised != candidate.standardised:
+            return self._init.at(candidate.rank)
+        if exact or from_exact or source.biases != candidate.biases:
+            return Start(V=anchor.start.V)
+        if candidate.ridge is None:
+            return anchor.start
+        assert anchor.start.V is not None
+        weaker = source.ridge is None or candidate.ridge < source.ridge
+        return Start(
+            V=lifted(anchor.start.V, candidate.rank) if weaker else anchor.start.V,
+            col_bias=anchor.start.col_bias,
+        )
+
+    def _fit(self, candidate: Candidate) -> Outcome:
+        method = self._method(candidate, self.settings, trial=False)
+        exact = is_exact(candidate, self.settings, self.engine.matrix)
+        while not self._settled(_SAME_EXACT if exact else _SAME_RIDGE):
             number = len(self.ledger.attempts)
-            start = Start(random=True) if number else self._warm_start(rank, ridge)
-            state, reason = self._iterate(method, start, number, self.settings.max_iter, "fit")
+            start = Start(random=True) if number else self._warm_start(candidate)
+            state, reason = self._iterate(candidate, method, start, number, self.settings.max_iter, "fit")
             self._keep()
             result, leader = method.finish(state), self.ledger.leader
-            if leader is not None:
-                error = self._validate(result.factors, ridge)
-                result = result._replace(objective=error) if error <= leader.rmse else leader.result
-            attempts = (*self.ledger.attempts, Attempt(result.objective, reason))
+            if leader is not None and self._validation is not None:
+                error = self._validation.rmse(result)
+                earlier = leader.result._replace(
+                    warnings=result.warnings, effective_rank=result.effective_rank
+                )
+                result = result._replace(objective=error) if error <= leader.rmse else earlier
+            attempts = (*self.ledger.attempts, Attempt(result.objective, reason, state.iteration))
             best = min(self.ledger.best or result, result, key=_objective)
             self.ledger = replace(self.ledger, attempts=attempts, best=best, run=None, leader=None)
         assert self.ledger.best is not None
         reason = StopReason(min(self.ledger.attempts, key=_objective).stop_reason)
-        return Outcome(self.ledger.best, rank, ridge, reason)
+        return Outcome(self.ledger.best, candidate, reason)
 
     def _settled(self, same: float) -> bool:
         """Whether the starts are used up, or one was exact, or the best value has been seen twice."""
-        attempts = sorted(self.ledger.attempts)
+        attempts = sorted(self.ledger.attempts, key=_objective)
         if len(attempts) > self.settings.restarts or (
             attempts and attempts[0].stop_reason == StopReason.EXACT_FIT
         ):
@@ -152,57 +212,45 @@ class Job:
         return len(attempts) > 1 and attempts[1].objective <= attempts[0].objective * (1 + same)
 
     def _iterate(
-        self, method: Method, start: Start, number: int, most: int, stage: str
+        self, candidate: Candidate, method: Method, start: Start, number: int, most: int, stage: str
     ) -> tuple[Any, StopReason]:
         if self.ledger.run is None:
-            state = _contiguous(method.start(start, np.random.default_rng([self.settings.seed, number])))
+            state = method.start(start, np.random.default_rng([self.settings.seed, number]))
         else:
             state = method.restore(self.ledger.run)
-            self._latest = method, state
+            self._latest = candidate, method, state
         while (reason := stop_reason(state, most)) is None:
             leader = self.ledger.leader
             if leader is not None and state.iteration - leader.iteration >= method.patience:
                 return state, StopReason.VALIDATION
-            state = _contiguous(method.iterate(state))
-            self._record(method, state, stage)
+            state = method.iterate(state)
+            self._record(candidate, method, state, stage)
         return state, reason
 
-    def _validate(self, factors: Factors, ridge: float) -> float:
-        assert self._validation is not None
-        values, clip = self.engine.matrix.values, self.settings.clip and ridge > 0
-        return self._validation.rmse(factors, (values.low, values.high) if clip else (-math.inf, math.inf))
-
-    def _record(self, method: Method, state: Any, stage: str) -> None:
-        leader, error = self.ledger.leader, None
+    def _record(self, candidate: Candidate, method: Method, state: Any, stage: str) -> None:
+        leader, error, history = self.ledger.leader, None, self.ledger.history
         if self._validation is not None and stage == "fit":
-            factors = method.latest(state)
-            error = self._validate(factors, method.ridge)
+            latest = method.latest(state)
+            result = latest if isinstance(latest, Result) else Result(latest, state.rmse, math.inf)
+            error = self._validation.rmse(result)
             if leader is None or error < leader.rmse:
-                leader = Leader(Result(factors, state.rmse, error), error, state.iteration)
-        history = self.ledger.history
+                leader = Leader(result._replace(objective=error), error, state.iteration)
+        ridge = state.ridge if candidate.ridge is None else candidate.ridge
         step = Iteration(
             len(history) + 1,
             stage,
-            method.rank,
-            method.ridge,
+            candidate.rank,
+            ridge,
             state.rmse,
             error,
             self.engine.passes,
             self.seconds,
         )
-        self.ledger = replace(self.ledger, history=(*history, step), run=fields_of(state), leader=leader)
-        self._latest = method, state
+        self.ledger = replace(self.ledger, history=(*history, step), run=method.record(state), leader=leader)
+        self._latest = candidate, method, state
         if self._observe(step):
             raise _CallbackStop
 
 
 def _objective(item: Result | Attempt) -> float:
     return item.objective
-
-
-def _contiguous(state: Any) -> Any:
-    """In the order in which a checkpoint gives arrays back: the bits of a matrix product depend on it."""
-    strided = {
-        k: v for k, v in fields_of(state).items() if isinstance(v, np.ndarray) and not v.flags.c_contiguous
-    }
-    return replace(state, **{name: np.ascontiguousarray(array) for name, array in strided.items()})

@@ -1,24 +1,22 @@
-"""Everything that a job has done so far. A checkpoint is a ledger on disk."""
+"""Everything that a job has done so far. A checkpoint is a ledger on disk; ``schema.py`` says how."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._report import Iteration
-from .._solver.factors import Factors
-from .._solver.method import Result
-from .search import Score
+from .._report import Iteration, StopReason
+from .._solver.method import Result, Start
+from .search.trials import Score
 
 
 class Anchor(NamedTuple):
     """The column side of the best trial at the rank being searched, from which the next fit starts."""
 
     score: int  # its place in the ledger's scores
-    Q: np.ndarray
-    col_bias: np.ndarray
+    start: Start
 
 
 class Attempt(NamedTuple):
@@ -26,6 +24,7 @@ class Attempt(NamedTuple):
 
     objective: float
     stop_reason: str
+    iterations: int | None = None
 
 
 class Leader(NamedTuple):
@@ -41,42 +40,19 @@ class Ledger:
     history: tuple[Iteration, ...] = ()
     scores: tuple[Score, ...] = ()
     anchor: Anchor | None = None
+    directions: np.ndarray | None = None  # for Algorithm 1, the strongest first, once the noise has collapsed
     attempts: tuple[Attempt, ...] = ()
     best: Result | None = None  # of the attempts
-    run: dict[str, Any] | None = None  # the state of the fit under way
+    run: dict[str, Any] | None = None  # the record of the fit under way
     leader: Leader | None = None
 
-
-def fields_of(instance: Any) -> dict[str, Any]:
-    return {field.name: getattr(instance, field.name) for field in fields(instance)}
-
-
-def ledger_to_tree(ledger: Ledger) -> dict[str, Any]:
-    """As dictionaries, lists, arrays and plain values."""
-    return dict(_plain(ledger))
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "__dataclass_fields__"):
-        value = fields_of(value)
-    elif hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value
-
-
-def ledger_from_tree(tree: dict[str, Any]) -> Ledger:
-    def result(item: dict[str, Any]) -> Result:
-        return Result(Factors(**item["factors"]), item["rmse"], item["objective"], tuple(item["warnings"]))
-
-    anchor, best, leader = tree["anchor"], tree["best"], tree["leader"]
-    return Ledger(
-        history=tuple(Iteration(**step) for step in tree["history"]),
-        scores=tuple(Score(**score) for score in tree["scores"]),
-        anchor=anchor and Anchor(**anchor),
-        attempts=tuple(Attempt(**attempt) for attempt in tree["attempts"]),
-        best=best and result(best),
-        run=tree["run"],
-        leader=leader and Leader(result(leader["result"]), leader["rmse"], leader["iteration"]),
-    )
+    def under(self, max_iter: int) -> Ledger:
+        """Without the finished fits that a lower limit cut short, and all that was built on them."""
+        if any(score.cut_short_at is not None and score.cut_short_at < max_iter for score in self.scores):
+            return Ledger(self.history)
+        if any(
+            a.stop_reason == StopReason.MAX_ITER and (a.iterations or max_iter) < max_iter
+            for a in self.attempts
+        ):
+            return replace(self, attempts=(), best=None, run=None, leader=None)
+        return self

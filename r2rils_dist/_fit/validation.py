@@ -7,17 +7,16 @@ import math
 import numpy as np
 
 from .._errors import InputError
-from .._kernels import layout
-from .._kernels.residual import squared_error
-from .._solver.factors import Factors
+from .._model import values_at
+from .._solver.method import Result
 from .._store.matrix import Matrix
 
 
 class Validation:
-    """As in a model, an unknown id has no factors and no bias."""
+    """Entries are predicted as the finished model would predict them."""
 
-    def __init__(self, train: Matrix, entries: Matrix) -> None:
-        self._entries = entries
+    def __init__(self, train: Matrix, entries: Matrix, clip: bool) -> None:
+        self._entries, self._values, self._clip = entries, train.values, clip
         self._turned = train.transposed != entries.transposed
         row_ids, col_ids = (train.col_ids, train.row_ids) if self._turned else (train.row_ids, train.col_ids)
         self._rows, self._cols = (
@@ -30,26 +29,28 @@ class Validation:
                 "Check that both have their columns in the same order."
             )
 
-    def rmse(self, factors: Factors, limits: tuple[float, float]) -> float:
-        factors, entries = factors.transposed() if self._turned else factors, self._entries
-        C = _side(factors.Q, factors.col_bias, self._cols)
-        C[:, factors.rank] += factors.mean
-        mask = layout.zeros((2, C.shape[1]), C.dtype)
-        mask[0, : factors.rank], mask[1, factors.rank] = 1, 1
-        total = 0.0
-        for k, load in enumerate(entries.loaders):
-            R = _side(
-                factors.P, factors.row_bias, self._rows[entries.row_starts[k] : entries.row_starts[k + 1]]
-            )
-            indptr, indices, values = load()[:3]
-            block = (np.array(indptr), np.array(indices), values.astype(np.float64))
-            total += squared_error(*block, R, C, mask, *limits, C[:0], layout.width_of(C))
-        return math.sqrt(total / entries.n_entries)
+    def rmse(self, result: Result) -> float:
+        fitted, entries, total = result.fitted, self._entries, 0.0
+        biases = fitted is not None and (fitted.rows.biased or fitted.cols.biased)
+        unit = max(abs(self._values.low), abs(self._values.high))  # so that no square overflows
+        for load, first in zip(entries.loaders, entries.row_starts, strict=False):
+            block = load()
+            counts = np.diff(block.indptr)
+            i, j = np.repeat(self._rows[first : first + len(counts)], counts), self._cols[block.indices]
+            i, j = (j, i) if self._turned else (i, j)
+            predictions = values_at(result.factors, i, j, biases=biases, training_mean=self._values.mean)
+            if self._clip and result.ridge > 0:
+                predictions = predictions.clip(*self._limits(result, i, j))
+            total += float(np.square((predictions - block.values) / unit).sum())
+        return unit * math.sqrt(total / entries.n_entries)
 
-
-def _side(factor: np.ndarray, bias: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    rank = factor.shape[1]
-    side = layout.zeros((len(positions), layout.padded_width(rank + 1)), np.float64)
-    side[:, :rank], side[:, rank] = factor[positions], bias[positions]
-    side[positions < 0] = 0
-    return side
+    def _limits(
+        self, result: Result, i: np.ndarray, j: np.ndarray
+    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+        low, high = self._values.low, self._values.high
+        for side, lines in ((result.fitted.rows, i), (result.fitted.cols, j)) if result.fitted else ():
+            if side.units is not None:
+                return np.where(lines < 0, low, side.units.low[lines]), np.where(
+                    lines < 0, high, side.units.high[lines]
+                )
+        return low, high

@@ -8,45 +8,55 @@ from . import layout
 from .jit import kernel
 from .vector import axpy, load, mul, store, zero
 
+_RUN = 256  # lines that are summed in the arrays' own type; the long sum is in float64
 
-def inner_products(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Three rows, by column: ``Σ w x²``, ``Σ w x y`` and ``Σ w y²``."""
+
+def inner_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Three rows, by column: ``Σ x²``, ``Σ x y`` and ``Σ y²``."""
+    return _three_sums(X, Y, np.empty(0, X.dtype))
+
+
+def weighted_squares(X: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Three rows, by column: ``Σ √max(mass, 1) x²``, ``Σ mass x²`` and ``Σ x²``."""
+    return _three_sums(X, X, mass.reshape(-1))
+
+
+def _three_sums(X: np.ndarray, Y: np.ndarray, mass: np.ndarray) -> np.ndarray:
     result = np.zeros((3, X.shape[1]))
-    weights = np.empty(0, X.dtype) if weights is None else weights
-    _inner_products(X, Y, weights, np.empty_like(result, X.dtype), result, layout.width_of(X))
+    _sums(X, Y, mass, np.empty_like(result, X.dtype), result, layout.width_of(X))
     return result
 
 
-def combine(out: np.ndarray, *terms: tuple[np.ndarray | float, np.ndarray]) -> np.ndarray:
-    """``out = Σ coefficient · factor``, with a number, or one for each column. ``out`` may be a factor."""
-    (c, first), *rest = terms
-    for d, other in rest or [(0.0, first)]:
-        coefficients = np.empty((2, out.shape[1]), out.dtype)
-        coefficients[0], coefficients[1] = c, d
-        _combine(coefficients, first, other, out, layout.width_of(out))
-        c, first = 1.0, out
+def combine(
+    out: np.ndarray, c: np.ndarray | float, X: np.ndarray, d: np.ndarray | float, Y: np.ndarray
+) -> np.ndarray:
+    """``out = c · X + d · Y``, with a number, or one for each column. ``out`` may be X or Y."""
+    coefficients = np.empty((2, out.shape[1]), out.dtype)
+    coefficients[0], coefficients[1] = c, d
+    _combine(coefficients, X, Y, out, layout.width_of(out))
     return out
 
 
 @kernel
-def _inner_products(
+def _sums(
     X: np.ndarray,
     Y: np.ndarray,
-    weights: np.ndarray,
+    mass: np.ndarray,
     run: np.ndarray,
     result: np.ndarray,
     width: tuple[int, ...],
 ) -> None:
     W = len(width)
-    for start in range(0, len(X), 256):  # short runs, so that the long sum is in float64
-        xx, xy, yy = zero(X, width), zero(X, width), zero(X, width)
-        for i in range(start, min(start + 256, len(X))):
+    for start in range(0, len(X), _RUN):
+        first, second, third = zero(X, width), zero(X, width), zero(X, width)
+        for i in range(start, min(start + _RUN, len(X))):
             x, y = load(X, i * W, width), load(Y, i * W, width)
-            w = weights[i] if len(weights) else X.dtype.type(1)
-            xx, xy, yy = axpy(mul(w, x), x, xx), axpy(mul(w, x), y, xy), axpy(mul(w, y), y, yy)
-        store(run, 0, xx)
-        store(run, W, xy)
-        store(run, 2 * W, yy)
+            root, linear = (np.sqrt(max(mass[i], 1.0)), float(mass[i])) if len(mass) else (1.0, 1.0)
+            first, second = axpy(mul(root, x), x, first), axpy(mul(linear, x), y, second)
+            third = axpy(y, y, third)
+        store(run, 0, first)
+        store(run, W, second)
+        store(run, 2 * W, third)
         for k in range(3):
             for l in range(W):
                 result[k, l] += run[k, l]

@@ -23,6 +23,10 @@ class Entries(NamedTuple):
         """Nothing is copied, so ``indptr`` need not begin at 0."""
         return self._replace(indptr=self.indptr[rows.start : rows.stop + 1])
 
+    def pattern(self) -> Entries:
+        """With ones for the values, and no weights."""
+        return self._replace(values=np.ones_like(self.values), weights=self.weights[:0])
+
     def masses(self) -> np.ndarray:
         """The sum of each row's weights."""
         counts = np.diff(self.indptr)

@@ -19,8 +19,8 @@ def hold_out(
     indptr, indices = entries.indptr, entries.indices
     held, held_indptr = np.empty(len(indices), np.bool_), np.zeros_like(indptr)
     chances = (lines, 1.0) if not of_columns else (1.0, lines)
-    thresholds = (np.uint64(chance * 2**63) for chance in (share, *chances))
-    _choose(indptr, indices, first_row, *thresholds, np.uint64(seed % 2**64), held, held_indptr)
+    entry, row, column = (np.uint64(chance * 2**63) for chance in (share, *chances))
+    _choose(indptr, indices, first_row, entry, row, column, np.uint64(seed % 2**64), held, held_indptr)
     count, kept, apart = int(held_indptr[-1]), [], []
     for array in entries[1:]:
         kept.append(np.empty(max(len(array) - count, 0), array.dtype))

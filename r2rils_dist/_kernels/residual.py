@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numba import uintp
 
+from .entries import Entries
 from .jit import kernel
-from .vector import axpy, load, mul, store, total
+from .vector import axpy, load, mul, prefetch, store, total
+
+_AHEAD = 12  # entries between a prefetch and its use
 
 
 @kernel
 def squared_error(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
+    entries: Entries,
     R: np.ndarray,
     C: np.ndarray,
     mask: np.ndarray,
@@ -22,20 +23,22 @@ def squared_error(
     gradient: np.ndarray,
     width: tuple[int, ...],
 ) -> float:
-    """``Σ e²`` for the prediction ``R[i] · C[j]`` clipped to [low, high]; a bias lane adds, not multiplies.
+    """``Σ w e²`` for the prediction ``R[i] · C[j]`` clipped to [low, high]; a bias lane adds, not multiplies.
 
     Unless ``gradient`` is empty, ``e · u_i`` is added to its row j. ``mask`` is as in ``Linearisation``.
     """
-    W = uintp(len(width))
+    indptr, indices, values, weights = entries
+    W, last = uintp(len(width)), uintp(len(indices) - 1)
     result = 0.0
     for i in range(len(indptr) - 1):
         row = load(R, uintp(i) * W, width)
         u = axpy(row, load(mask, 0, width), load(mask, W, width))
         bias = total(mul(row, load(mask, W, width)))
         for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            prefetch(C, uintp(indices[min(e + uintp(_AHEAD), last)]) * W, width)
             j = uintp(indices[e]) * W
             error = values[e] - min(max(bias + total(mul(load(C, j, width), u)), low), high)
-            result += error * error
+            result += error * error * weights[e] if len(weights) else error * error
             if len(gradient):
                 store(gradient, j, axpy(error, u, load(gradient, j, width)))
     return result
@@ -43,33 +46,30 @@ def squared_error(
 
 @kernel
 def add_column_grams(
-    indptr: np.ndarray,
-    indices: np.ndarray,
+    entries: Entries,
     R: np.ndarray,
     mask: np.ndarray,
     V: np.ndarray,
     T: np.ndarray,
-    first: int,
     M: np.ndarray,
     width: tuple[int, ...],
 ) -> None:
-    """Add ``(1 − ‖T_i v_j‖²) u_i u_iᵀ`` to ``M[j − first]``, for the columns that M covers.
+    """Add ``(w_ij − ‖T_i v_j‖²) u_i u_iᵀ`` to ``M[j]``.
 
-    With the rows' roots T these are the diagonal blocks of ``KᵀK``. With an empty T the weight is 1.
+    T may be empty. With the rows' roots T, and no weights, these are the diagonal blocks of ``KᵀK``.
     """
+    indptr, indices, _, weights = entries
     W, lanes = uintp(len(width)), M.shape[1]
     for i in range(len(indptr) - 1):
         u = axpy(load(R, uintp(i) * W, width), load(mask, 0, width), load(mask, W, width))
         for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
             j = np.int64(indices[e])
-            if not first <= j < first + len(M):
-                continue
-            weight = 1.0
+            weight = float(weights[e]) if len(weights) else 1.0
             if len(T):
                 v = load(V, uintp(j) * W, width)
                 for k in range(lanes):
                     weight -= total(mul(load(T, uintp(i * lanes + k) * W, width), v)) ** 2
             weighted = mul(max(weight, 0.0), u)
             for k in range(lanes):
-                at = uintp((j - first) * lanes + k) * W
+                at = uintp(j * lanes + k) * W
                 store(M, at, axpy(R[i, k] * mask[0, k] + mask[1, k], weighted, load(M, at, width)))

@@ -103,6 +103,18 @@ def mul(typing: Any, a: Any, x: Any) -> Any:
 
 
 @intrinsic
+def divide(typing: Any, x: Any, y: Any) -> Any:
+    """``x / y``, lane by lane."""
+    return (x(x, y), lambda context, builder, signature, args: builder.fdiv(*args)) if x == y else None
+
+
+@intrinsic
+def spread(typing: Any, a: Any, like: Any) -> Any:
+    """The number ``a`` in every lane of a vector of the type of ``like``."""
+    return like(a, like), lambda context, builder, signature, args: _splat(context, builder, args[0], a, like)
+
+
+@intrinsic
 def total(typing: Any, x: Any) -> Any:
     """The sum of the lanes."""
 

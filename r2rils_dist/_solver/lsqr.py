@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.operator import Product
-from .._kernels.columns import combine
+
+Mix = Callable[[float, Any, float, Any], Any]  # c · rows + d · others
 
 
 class Solution(NamedTuple):
     x: np.ndarray
-    rows: np.ndarray | None  # the eliminated unknown, if the products carried it
+    rows: Any  # the eliminated unknown, if the products carried it
     residual: float  # ‖y − K x‖
     steps: int
 
@@ -33,8 +34,9 @@ def lsqr(
     tol: float,
     max_steps: int,
     noise: float = 0.0,
+    mix: Mix | None = None,
 ) -> Solution:
-    """Improve ``x``, whose residual is ``first = apply(1, -x)``; ``first.rows`` is overwritten.
+    """Improve ``x``, whose residual is ``first = apply(1, -x)``. With ``mix``, the eliminated rows follow.
 
     ``apply(γ, z, adjoint)`` is the pass, and may leave out an adjoint that is not wanted. The solve ends
     when the normal equations' residual has fallen by ``tol``, or when it or u would drown in ``noise``,
@@ -60,8 +62,8 @@ def lsqr(
         c, s = rhobar / rho, beta / rho
         length, phibar = c * phibar / rho, s * phibar
         x = x + length * w
-        if rows is not None and product.rows is not None:  # they follow the residual's own recurrence
-            combine(rows, (s * s, rows), (-length, product.rows))
+        if mix is not None:  # by the residual's own recurrence
+            rows = mix(s * s, rows, -length, product.rows)
         if product.adjoint is None or not beta > noise * abs(gamma):
             break
         gamma, z = gamma / beta, z / beta
@@ -70,6 +72,25 @@ def lsqr(
         if phibar * abs(rhobar) <= target:
             break
     return Solution(x, rows, phibar, steps)
+
+
+def first_step(
+    along: Callable[[np.ndarray], Product],
+    first: Product,
+    precondition: Callable[[np.ndarray], np.ndarray],
+    mix: Mix,
+) -> tuple[np.ndarray, Any]:
+    """x and the rows after one step of ``lsqr`` from zero, which is a line search along ``M⁻¹ Kᵀ y``.
+
+    ``along(v)`` is the pass for ``K v``. Unlike the recurrence, this holds for products that are only rough.
+    """
+    assert first.adjoint is not None
+    v = precondition(first.adjoint)
+    slope, rows = float(np.einsum("jk,jk->j", first.adjoint, v).sum(dtype=np.float64)), first.rows
+    del first
+    product = along(v)
+    length = slope / product.norm2 if product.norm2 > 0 else 0.0
+    return v * v.dtype.type(length), mix(1.0, rows, -length, product.rows)
 
 
 def _normalised(

@@ -1,4 +1,4 @@
-"""What a job asks of the two forms of R2RILS: ``exact`` (no ridge) and ``ridge``."""
+"""What a job asks of the two forms of R2RILS: Algorithm 1, and the loop for an objective with a penalty."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._report import StopReason
 from .factors import Factors
+from .fitted import FittedObjective
 
 
 class Start(NamedTuple):
@@ -17,6 +18,7 @@ class Start(NamedTuple):
     U: np.ndarray | None = None  # with V, a pair of subspaces
     V: np.ndarray | None = None
     col_bias: np.ndarray | None = None  # with V, the column side of an earlier fit, in the data's unit
+    learned: dict[str, Any] | None = None  # a learned prior to go on with, and its columns ``C``
 
 
 class State(Protocol):
@@ -38,18 +40,24 @@ class Result(NamedTuple):
     rmse: float
     objective: float  # what restarts are compared by
     warnings: tuple[str, ...] = ()
+    fitted: FittedObjective | None = None  # with a penalty
+    ridge: float = 0.0
+    effective_rank: int | None = None
 
 
 class Method(Protocol):
     rank: int
-    ridge: float
     patience: int  # iterations without a better validation error before the fit ends
 
     def start(self, start: Start, rng: np.random.Generator) -> Any: ...
-    def restore(self, fields: dict[str, Any]) -> Any: ...
     def iterate(self, state: Any) -> Any: ...
 
-    def latest(self, state: Any) -> Factors:
+    def record(self, state: Any) -> dict[str, Any]:
+        """For a checkpoint: arrays, handles on arrays, and plain values."""
+
+    def restore(self, record: dict[str, Any]) -> Any: ...
+
+    def latest(self, state: Any) -> Factors | Result:
         """The estimate of the last iteration."""
 
     def result(self, state: Any) -> Result:

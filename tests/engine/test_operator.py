@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 import r2rils_dist as rd
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.operator import Operator, Product
+from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
 from r2rils_dist._kernels import layout
 from r2rils_dist._kernels.sweep import Linearisation
@@ -32,7 +33,7 @@ def problem(request, tmp_path):
     assert len(matrix.loaders) > 3
     client = request.getfixturevalue("client") if request.param == "cluster" else None
     with closing(Engine(matrix, client)) as engine:
-        engine.prepare(View(np.dtype(np.float64)), RANK, exact=True)
+        engine.plan_for(View(np.dtype(np.float64)), Needs.of_algorithm_one(RANK))
         mask = pad([np.ones(RANK), np.zeros(RANK)])
         at = Linearisation(pad(V), RANK, 0 * mask, mask, pad(np.zeros((RANK, RANK))))
         yield Operator(engine, pad(U), at), *dense_operator(X, U, V)

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster, get_task_stream, get_worker
 import r2rils_dist as rd
 from r2rils_dist._engine import engine as engine_module
 from r2rils_dist._engine.engine import Engine
+from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
 from r2rils_dist._engine.work import Pass
 from tests.problems import completed, masked, ratings
@@ -118,7 +119,7 @@ def most_blas_threads(piece=None):
 
 def test_a_task_has_one_blas_thread_and_gives_the_others_back(store):
     engine = Engine(store._matrix)
-    engine.prepare(View(np.dtype(np.float32)), 3, exact=False)
+    engine.plan_for(View(np.dtype(np.float32)), Needs(3))
     with threadpoolctl.threadpool_limits(2):
         assert engine.run(Pass("look", most_blas_threads)).sums[0] == store.n_blocks
         assert most_blas_threads()[0] == 2

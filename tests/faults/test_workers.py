@@ -14,6 +14,7 @@ from r2rils_dist._cli.cluster import connect
 from r2rils_dist._cli.logs import LineFormatter, logging_to_stderr
 from r2rils_dist._cli.options import Given
 from r2rils_dist._engine.plan import Worker, plan_for_workers
+from r2rils_dist._engine.sizes import Needs
 from tests.faults.jobs import EVERY_ITERATION, FLAGS, OPTIONS, TASK, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, delay_calls, signal_at_call, signal_at_iteration, wait_until
 
@@ -80,7 +81,7 @@ def test_a_fit_that_is_too_large_for_the_first_worker_waits_for_the_second(
     processes, store, unbroken, caplog
 ):
     pair = dict.fromkeys("ab", Worker(threads=1, memory=0))
-    needed = plan_for_workers(rd.open_store(store)._matrix, OPTIONS["rank"], False, 4, None, pair).needed
+    needed = plan_for_workers(rd.open_store(store)._matrix, Needs(OPTIONS["rank"]), None, pair).needed
     cluster, memory = Cluster(processes, workers=1), int(needed / 0.8) + 100
     with cluster.client() as client:
         with pytest.raises(rd.InputError, match="This fit needs"):

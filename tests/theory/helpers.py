@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from r2rils_dist._engine.engine import Engine
+from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
 from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.exact.step_one import step_one
@@ -21,7 +22,7 @@ def engine_for(X, rank):
     matrix = as_store(X, client=False)._matrix
     assert not matrix.transposed
     with closing(Engine(matrix)) as engine:
-        engine.prepare(View(np.dtype(np.float64)), rank, exact=True)
+        engine.plan_for(View(np.dtype(np.float64)), Needs.of_algorithm_one(rank))
         yield engine
 
 

@@ -17,7 +17,7 @@ import scipy.linalg
 
 from ..._engine.exact_passes import packed_normal_matrix
 from ..._engine.operator import Operator, Product
-from ..._engine.plan import may_factorise, packed_normal_shape
+from ..._engine.sizes import may_factorise, packed_normal_shape
 from ..._kernels.normal import unpack
 from ..._store.matrix import Matrix
 from ..lsqr import lsqr

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._engine import passes
 from ..._engine.engine import Engine
+from ..._engine.sizes import Needs
 from ..._engine.view import View
 from ..._engine.work import RowOperand
 from ..factors import Factors
@@ -41,7 +42,7 @@ class Problem:
         self.size = math.hypot(values.mean, values.std)  # the entries' root mean square
         self.scale = 2.0 ** math.floor(math.log2(self.size))
         view = View(np.dtype(np.float64), 0.0, self.scale, held_share, settings.seed)
-        engine.prepare(view, rank, exact=True)
+        engine.plan_for(view, Needs.of_algorithm_one(rank))
         self.scaled_size = self.size / self.scale
         # The norm of the entries' rounding errors, which no solve can get below.
         self.rounding = float(np.finfo(float).eps) * self.scaled_size * math.sqrt(engine.matrix.n_entries)

@@ -1,67 +1,150 @@
-"""The column side from which a fit with a ridge begins. The rows follow from it in one pass."""
+"""The column side from which a fit with a penalty begins. The rows follow from it in one pass."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine import passes
+from ..._engine.passes import gram_product
+from ..._engine.rows import RowFactor
+from ..._engine.shard import BlockData
+from ..._engine.tree import Sums
+from ..._engine.work import Operand, Pass
 from ..._kernels import layout
+from ..._kernels import start as kernels
 from ..factors import BIAS_PENALTY
 from ..method import Start
-from ..svd import leading_eigenvectors
-from .penalised import Penalised
+from ..objectives.protocol import Objective, Outset
+from .problem import PenalisedProblem
+from .tall import cross, orthonormalised, turn
 
-_BIAS_PASSES, _SVD_PASSES = 2, 4
+_BIAS_PASSES, _MOST_BIAS_PASSES = 2, 12
+_SVD_PASSES = 3
 _COUNT_OFFSET = 10  # keeps rows and columns with few entries from leading the SVD
+_LEAST_SPREAD = 1e-6
 
 
-def first_columns(problem: Penalised, start: Start, rng: np.random.Generator) -> np.ndarray:
-    n, r = len(problem.col_counts), problem.rank
-    if start.V is not None and start.col_bias is not None:
-        Q, col_bias = start.V / math.sqrt(problem.scale), start.col_bias / problem.scale
+class Biases(NamedTuple):
+    rows: RowFactor | None
+    cols: np.ndarray
+    spread: float = 1.0  # of what they leave
+    penalties: tuple[float, float] = (BIAS_PENALTY, BIAS_PENALTY)
+
+
+def first_columns(
+    problem: PenalisedProblem, objective: Objective, start: Start, rng: np.random.Generator
+) -> tuple[np.ndarray, Objective]:
+    """With them, the objective under which the fit opens."""
+    lanes, n, r = problem.lanes, len(problem.mass.cols), problem.lanes.rank
+    if start.learned is not None:
+        return lanes.pad(start.learned["C"]), objective.restored(start.learned)
+    earlier = start.V is not None and start.col_bias is not None
+    biases = Biases(None, np.zeros(n))
+    if any(lanes.biased) and (objective.learns or not earlier):
+        biases = _biases(problem, objective.learns)
+    C, col_bias = layout.zeros((n, lanes.width), lanes.dtype), biases.cols
+    if earlier:
+        C[:, :r], col_bias = _in_solver_units(problem, start)
+    elif start.V is None and not start.random:
+        C = _rough_svd(problem, biases, rng)
     else:
-        row_bias, col_bias = _biases(problem)
-        if start.V is None and not start.random:
-            Q = _rough_svd(problem, row_bias, col_bias, rng)
-        else:
-            basis = np.linalg.qr(rng.standard_normal((n, r)) if start.V is None else start.V)[0]
-            Q = basis * math.sqrt(n / math.sqrt(r))
-    C = layout.zeros((n, problem.width), problem.dtype)
-    C[:, :r] = Q
-    C[:, r : problem.lanes] = col_bias[:, None]
-    # A column of zeros would stay zero for ever.
-    dead = np.flatnonzero(np.linalg.norm(Q, axis=0) < problem.least_length / 100)
-    C[:, dead] = 0.05 * rng.standard_normal((n, len(dead)))
+        basis = np.linalg.qr(rng.standard_normal((n, r)) if start.V is None else start.V)[0]
+        C[:, :r] = basis * math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.unobserved else 1)
+    C[:, r : r + lanes.biased[1]] = col_bias[:, None]
+
+    objective = objective.opening(Outset(biases.spread, biases.penalties, cold=start.V is None))
+    # A lane of zeros would stay zero for ever.
+    lengths = np.sqrt(problem.column_moments(C).squares[2, :r])
+    dead = np.flatnonzero(lengths < least_length(problem, objective) / 100)
+    C[:, dead] = 0.05 * math.sqrt(biases.spread) * rng.standard_normal((n, len(dead)))
+    return C, objective
+
+
+def least_length(problem: PenalisedProblem, objective: Objective) -> float:
+    """Of a lane that is only just alive."""
+    return 1e-4 * math.sqrt(len(problem.mass.cols) * min(max(objective.ridge, 1e-9), 1))
+
+
+def lifted(C: np.ndarray, rank: int) -> np.ndarray:
+    """For a weaker ridge: lanes that the stronger one had shrunk would be slow to grow back."""
+    lengths, scales = np.linalg.norm(C[:, :rank], axis=0), np.ones(C.shape[1], C.dtype)
+    scales[:rank] = np.maximum(0.3 * lengths.max() / np.where(lengths > 0, lengths, np.inf), 1)
+    return np.asarray(C * scales)
+
+
+def _in_solver_units(problem: PenalisedProblem, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    view, V, bias = problem.view, np.asarray(start.V), np.asarray(start.col_bias)
+    if view.units is None or view.units.of_rows:
+        return V / math.sqrt(view.scale), bias / view.scale
+    scales = view.units.scale
+    return V * math.sqrt(view.scale) / scales[:, None], (bias + view.shift - view.units.centre) / scales
+
+
+def _biases(problem: PenalisedProblem, learned: bool) -> Biases:
+    """Alternating means. With ``learned`` penalties, even biases that dwarf the rest are removed."""
+    mass, biased = problem.mass.cols[:, 0], problem.lanes.biased
+    biases, before = Biases(None, np.zeros(len(mass))), math.inf
+    for number in range(1, _MOST_BIAS_PASSES + 1):
+        work = Pass("biases", _row_biases, (biases.cols, biases.penalties[0] if biased[0] else math.inf), 1)
+        ((left, row_squares), col_sums), rows = problem.rows.sweep(work)
+        left, penalties = max(left / problem.total, _LEAST_SPREAD**2), biases.penalties
+        if learned and number > 1:
+            sizes = row_squares / problem.masses[0].size, biases.cols @ biases.cols / problem.masses[1].size
+            first, second = (left / max(size, left / BIAS_PENALTY) for size in sizes)
+            penalties = first, second
+        biases = Biases(rows, biased[1] * col_sums / (mass + penalties[1]), math.sqrt(left), penalties)
+        if number >= _BIAS_PASSES and not (learned and left < before / 2):
+            break
+        before = left
+    return biases
+
+
+def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float) -> Sums:
+    col_sums, row_bias = np.zeros(len(col_bias)), block.out.reshape(-1)
+    left = kernels.row_biases(block.entries, col_bias, penalty, row_bias, col_sums)
+    return np.array([left, np.square(row_bias, dtype=np.float64).sum()]), col_sums
+
+
+def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generator) -> np.ndarray:
+    """Of the entries less their biases, each divided by a power of its row's and its column's mass."""
+    lanes, r = problem.lanes, problem.lanes.rank
+    power = 0.25 if problem.view.implicit else 0.5
+    rows = problem.rows.map(_row_terms, 2, biases.rows, problem.mass.rows, 2 * power)
+    col_bias, weights = (
+        Operand(biases.cols.astype(lanes.dtype)),
+        (problem.mass.cols + _COUNT_OFFSET) ** -power,
+    )
+    image = random_lanes(rng, len(weights), lanes.width, lanes.dtype)
+    for number in range(_SVD_PASSES):
+        basis = orthonormalised(image) if number else image
+        basis *= weights
+        image = lanes.pad(gram_product(problem.engine, rows, col_bias, basis))
+        image *= weights
+        del basis
+    # The image of an orthonormal basis has about the squares of the singular values as its own.
+    fourth_powers, vectors = np.linalg.eigh(cross(image, image))
+    fourth_powers = np.maximum(fourth_powers[::-1][:r], 1e-12 * fourth_powers[-1] + 1e-60)
+    matrix = np.zeros((lanes.width, lanes.width))
+    matrix[:, :r] = vectors[:, ::-1][:, :r] * fourth_powers ** (1 / 8 - 1 / 2)
+    C = turn(image, image, matrix)
+    if problem.view.implicit:
+        C /= weights
+        C *= 0.6 / math.sqrt(problem.column_moments(C).squares[2].sum() / len(C))
+    else:
+        C *= (
+            weights * math.sqrt(problem.total) / 2
+        )  # half the size, since much of each singular value is noise
     return C
 
 
-def lifted(Q: np.ndarray) -> np.ndarray:
-    """For a weaker ridge: columns that the stronger one had shrunk would be slow to grow back."""
-    lengths = np.linalg.norm(Q, axis=0)
-    return np.asarray(Q * np.maximum(0.3 * lengths.max() / np.where(lengths > 0, lengths, np.inf), 1))
+def random_lanes(rng: np.random.Generator, lines: int, width: int, dtype: np.dtype) -> np.ndarray:
+    Z = layout.empty((lines, width), dtype)
+    rng.random(out=Z, dtype=dtype)
+    Z -= 0.5
+    return Z
 
 
-def _biases(problem: Penalised) -> tuple[np.ndarray, np.ndarray]:
-    row_bias, col_bias = np.zeros(len(problem.row_counts), problem.dtype), np.zeros(len(problem.col_counts))
-    for _ in range(_BIAS_PASSES if problem.biases else 0):
-        row_bias, col_sums = passes.row_biases(problem.engine, col_bias, BIAS_PENALTY)
-        col_bias = col_sums / (problem.col_counts + BIAS_PENALTY)
-    return row_bias, col_bias
-
-
-def _rough_svd(
-    problem: Penalised, row_bias: np.ndarray, col_bias: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Of the entries less their biases, each divided by the root of its row's and its column's count."""
-    entries = passes.WeightedEntries(
-        problem.engine, row_bias, col_bias, 1 / (problem.row_counts + _COUNT_OFFSET)
-    )
-    weights = 1 / np.sqrt(problem.col_counts + _COUNT_OFFSET)[:, None]
-    first = rng.standard_normal((len(weights), min(problem.width, len(weights))))
-    squares, vectors = leading_eigenvectors(
-        lambda Z: weights * entries.gram(weights * Z), first, problem.rank, 0.0, _SVD_PASSES
-    )
-    # Half the size that the singular values suggest, since much of them is noise.
-    return np.asarray(weights * vectors * np.sqrt(problem.entries * np.sqrt(squares)) / 2)
+def _row_terms(out: np.ndarray, bias: np.ndarray | None, mass: np.ndarray, power: float) -> None:
+    out[:, :1], out[:, 1:] = 0 if bias is None else bias, (mass + _COUNT_OFFSET) ** -power

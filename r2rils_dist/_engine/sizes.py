@@ -1,0 +1,102 @@
+"""The terms of the memory plan, in bytes. ``docs/performance.md`` gives them as formulas."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.layout import padded_width
+from .._runtime.machine import MIB
+from .._store.matrix import Matrix
+
+ROOTS_AT_A_TIME = 2 * MIB
+COLUMN_GRAMS = 16 * MIB  # with a penalty they are made only if they take less
+PATTERN = 32  # the singular vectors of a learned prior's pattern features
+_SCRATCH = 4 * MIB  # of a task: Gram roots that are not kept, runs of products, tiles of scores
+
+
+class Needs(NamedTuple):
+    """What decides a fit's memory, beside the matrix."""
+
+    rank: int
+    exact: bool = False  # Algorithm 1
+    itemsize: int = 4
+    roots: bool = False  # whether the rows' Gram roots serve many passes
+    features: tuple[int, int] = (0, 0)  # that a learned prior has for each stored row, and for each column
+    weighted: bool = False
+    tables: int = 0  # the user's features, as the client holds them
+
+    @classmethod
+    def of_algorithm_one(cls, rank: int) -> Needs:
+        return cls(rank, exact=True, itemsize=8, roots=True)
+
+
+class Sizes(NamedTuple):
+    client: float  # the gathered factors and the solver's copies of them
+    thread: float  # one running task
+    columns: float  # what a task on a worker is sent of the columns' side
+    rows: float  # over all workers: the row arrays that they are sent, and the one that they return
+    entries: float  # if they are resident
+    roots: float  # if they are kept
+    held: float  # a store that lives in memory
+
+
+def packed_normal_shape(n: int, rank: int) -> tuple[int, int]:
+    """Of the reduced normal matrix as a pass returns it; see ``_kernels/normal.py``."""
+    return n * (n + 1) // 2, padded_width(rank * (rank + 1) // 2)
+
+
+def may_factorise(n: int, rank: int) -> bool:
+    """Whether that matrix is small. The budget has no say, or the answer would depend on it."""
+    return n * rank <= 1536 and 8 * math.prod(packed_normal_shape(n, rank)) <= 8 * MIB
+
+
+def sizes_of(matrix: Matrix, needs: Needs) -> Sizes:
+    (m, n), lanes = matrix.shape, needs.rank + (not needs.exact)
+    line = padded_width(lanes) * needs.itemsize  # one row of a padded factor
+    index = 2 if n <= 2**16 else 4
+    entry = index + needs.itemsize * (1 + needs.weighted)  # as a pass sees it
+    stored_entry = index + 8 + 4 * (matrix.mean_weight is not None)  # at the most
+
+    # The block in use as it is stored and as it is seen, the next one, and the marks of held-out entries.
+    blocks_in_flight = int(matrix.block_entries.max()) * (stored_entry + 2 * entry + 1)
+    blocks_in_flight += int(np.diff(matrix.row_starts).max()) * 40
+    ids_and_counts = 48 * (m + n)
+    sums_at_a_time = math.ceil(math.log2(len(matrix.loaders))) + 3
+    solver, block_sum, grams = (_algorithm_one if needs.exact else _penalised)(matrix, needs, line)
+    return Sizes(
+        client=solver + ids_and_counts + needs.tables,
+        thread=blocks_in_flight + sums_at_a_time * block_sum + grams + _SCRATCH,
+        columns=2 * n * line,
+        rows=m * (2 * line + needs.features[0] * needs.itemsize),
+        entries=matrix.n_entries * entry + 16 * m,
+        roots=m * lanes * line if needs.roots else 0,
+        held=0 if matrix.location else matrix.n_entries * stored_entry,
+    )
+
+
+def _algorithm_one(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float]:
+    """The solver's arrays on the client, the largest sum of one block, and a task's further Gram matrices."""
+    (m, n), rank = matrix.shape, needs.rank
+    grams = n * (rank + 1) * line
+    if may_factorise(n, rank):
+        grams = max(grams, 8 * math.prod(packed_normal_shape(n, rank)))
+    padded_rows, plain_rows, vectors_of_lsqr = 5 * m * line, 10 * m * rank * 8, 24 * n * line
+    return padded_rows + plain_rows + vectors_of_lsqr + 10 * grams, grams, grams
+
+
+def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float]:
+    """As above. Six copies of a side are the iterate and Step II's result, old and new, and two changes."""
+    (m, n), features = matrix.shape, [count * needs.itemsize for count in needs.features]
+    pattern = PATTERN * needs.itemsize * (needs.features[0] > PATTERN)
+    rows = m * max(6 * line + features[0], 5 * line + features[0] + pattern, 2 * features[0])
+    vectors_of_lsqr = 12 * n * line * 8 // needs.itemsize if needs.roots else 2 * n * line
+    cols = n * (6 * line + features[1] + 3 * pattern) + vectors_of_lsqr
+    survey = 72 * (m if matrix.transposed else n)
+    grams = n * (needs.rank + 1) * line
+    grams *= matrix.transposed and grams * 8 // needs.itemsize <= COLUMN_GRAMS
+    block_sum = max(n * line, n * pattern, 0 if matrix.transposed else survey, grams)
+    small_matrices = 16 * 8 * (line // needs.itemsize + max(needs.features)) ** 2
+    return rows + cols + 2 * survey + 8 * grams + small_matrices, block_sum, 0

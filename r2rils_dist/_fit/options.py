@@ -1,0 +1,151 @@
+"""The user's options as ``Settings``: each is checked, and then they are checked against one another."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._model import Model
+from .._solver.settings import Settings
+from .._store.matrix import Matrix
+
+UPDATES = ("average", "subspace", "projection", "naive")
+MOST_RANK = 4096  # a row of a factor is one compiled vector
+_OR_AUTO = ' or "auto"'
+
+
+def checked_settings(**given: Any) -> Settings:
+    def unless_auto(name: str, check: Any, *args: Any) -> Any:
+        value = given[name]
+        return None if isinstance(value, str) and value == "auto" else check(name, value, *args, _OR_AUTO)
+
+    return Settings(
+        rank=unless_auto("rank", _whole, 1),
+        prior=unless_auto("prior", _one_of, ("learned", "ridge")),
+        update=_one_of("update", given["update"], UPDATES),
+        feedback=_one_of("feedback", given["feedback"], ("explicit", "implicit")),
+        max_iter=_whole("max_iter", given["max_iter"], 1),
+        **{name: unless_auto(name, checked_number) for name in ("ridge", "zero_weight")},
+        **{name: unless_auto(name, _flag) for name in ("biases", "standardize")},
+        **{name: unless_auto(name, _tolerance) for name in ("inner_tol", "tol")},
+        **{name: _whole(name, given[name], 0) for name in ("restarts", "seed")},
+        **{name: _flag(name, given[name]) for name in ("clip", "safeguard", "scale_columns")},
+    )
+
+
+def check_together(settings: Settings, features: bool, weights: bool, validation: bool) -> None:
+    """Refuse options that contradict one another, by name."""
+    s = settings
+    if s.implicit:
+        senseless = {
+            "ridge=0": s.ridge == 0,
+            "zero_weight=0": s.zero_weight == 0,
+            'prior="learned"': s.prior == "learned",
+            "biases=True": s.biases,
+            "standardize=True": s.standardize,
+            "inner_tol": s.inner_tol is not None,
+            "update": s.update != Settings.update,
+            "scale_columns": s.scale_columns,
+            "weights": weights,
+            "validation": validation,
+        }
+        if names := [name for name, given in senseless.items() if given]:
+            raise InputError(
+                f'{" and ".join(names)} cannot be used with feedback="implicit". Leave it out: the values '
+                "weigh the interactions, and the settings are chosen on held-out ones."
+            )
+    elif s.zero_weight is not None:
+        raise InputError(
+            'zero_weight is the weight of unobserved cells: set feedback="implicit", or leave it out.'
+        )
+    if s.prior == "learned" and s.ridge is not None:
+        raise InputError(
+            f'prior="learned" learns its own penalty, so ridge={s.ridge:g} has no place. Leave one out.'
+        )
+    if (s.update != Settings.update or s.scale_columns) and (s.ridge != 0 or s.biases or weights):
+        raise InputError(
+            "update and scale_columns vary the paper's algorithm: set ridge=0, without biases or weights."
+        )
+    if s.ridge == 0 and (features or s.standardize):
+        name = "row_features and col_features" if features else "standardize=True"
+        raise InputError(
+            f"{name} cannot be used with ridge=0, which fits the entries alone. Leave ridge out."
+        )
+    if s.standardize and s.biases is False:
+        raise InputError(
+            "standardize=True gives each column a centre, which biases=False forbids. Leave one out."
+        )
+
+
+def for_data(settings: Settings, matrix: Matrix, init: Any, earlier_prior: str | None) -> Settings:
+    """Settle the prior, and take what was left open from the model that the fit starts from.
+
+    ``earlier_prior`` is that of a checkpoint, which resumes as what it was.
+    """
+    s = settings
+    if isinstance(init, Model):
+        s = _from_model(s, init)
+    prior = s.prior or ("ridge" if s.ridge is not None or s.implicit else earlier_prior or "learned")
+    s = replace(s, prior=prior)
+    if s.standardize is None and (prior == "ridge" or s.biases is False):
+        s = replace(s, standardize=False)
+    if s.rank is not None and s.rank > min(*matrix.shape, MOST_RANK):
+        m, n = matrix.shape[::-1] if matrix.transposed else matrix.shape
+        limit = f"the smaller side of this {m} x {n} matrix" if s.rank > min(m, n) else "the limit"
+        raise InputError(
+            f"The rank, {s.rank}, is above {limit}. Choose a rank from 1 to {min(m, n, MOST_RANK)}."
+        )
+    return s
+
+
+def _from_model(s: Settings, model: Model) -> Settings:
+    report, objective = model.report, model._objective
+    s = replace(s, rank=s.rank or report.rank)
+    if s.feedback != report.feedback or s.prior not in (None, report.prior):
+        return s
+    if s.ridge is None:
+        s = replace(s, prior=report.prior if s.rank == report.rank else s.prior)
+        if s.rank == report.rank and report.prior == "ridge":
+            s = replace(s, ridge=report.ridge)
+    if s.standardize is None and s.biases is not False and objective.cols.units is not None and s.ridge != 0:
+        s = replace(s, standardize=True)
+    if s.implicit and s.rank == report.rank:
+        s = replace(
+            s, zero_weight=s.zero_weight or report.zero_weight, graded=objective.graded_from is not None
+        )
+    return s
+
+
+def checked_number(name: str, value: Any, alternative: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0{alternative}, not {value!r}.")
+    return float(value)
+
+
+def _one_of(name: str, value: Any, words: tuple[str, ...], alternative: str = "") -> str:
+    if not isinstance(value, str) or value not in words:
+        raise InputError(f"{name} must be one of {', '.join(words)}{alternative}, not {value!r}.")
+    return value
+
+
+def _whole(name: str, value: Any, least: int, alternative: str = "") -> Any:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}{alternative}, not {value!r}.")
+    return int(value)
+
+
+def _flag(name: str, value: Any, alternative: str = "") -> Any:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False{alternative}, not {value!r}.")
+    return bool(value)
+
+
+def _tolerance(name: str, value: Any, alternative: str) -> Any:
+    if checked_number(name, value, alternative) >= 1:
+        raise InputError(f"{name} is a relative tolerance and must be below 1, not {value!r}.")
+    return float(value)

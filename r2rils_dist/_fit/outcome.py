@@ -1,0 +1,121 @@
+"""From a job's outcome to the model, with its report and its warnings."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+
+from .._errors import ConvergenceWarning, DataWarning
+from .._model import Model, fitted_model
+from .._report import Report, StopReason
+from .._solver.determined import constant_factors, pattern_warnings
+from .._solver.method import Result
+from .._solver.settings import Settings
+from .._store.matrix import Matrix
+from .job import Job, Outcome
+from .needs import SideFeatures, has_biases
+from .odd_values import value_warnings
+
+_CALLER = 3  # the stack level of the line that called ``complete``
+
+
+def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: int | None) -> Model:
+    (result, candidate, reason), matrix, settings = outcome, job.engine.matrix, job.settings
+    rank, fitted = candidate.rank, result.fitted
+    doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
+    if job.engine.ridden is not None and result.ridge > 0 and result.rmse > 1e-3 * matrix.values.std:
+        doubts += value_warnings(job.engine.ridden, matrix, candidate.standardised)
+    if settings.rank is not None and rank < settings.rank:
+        doubts.append(
+            f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "
+            f"The rest of the {settings.rank} are zero: lower the rank."
+        )
+        rank = settings.rank
+    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in doubts]
+    cautions += [
+        (text, ConvergenceWarning)
+        for text in [*job.unaffordable[:1], *_unconverged(reason, result, settings)]
+    ]
+    for text, category in cautions:
+        warnings.warn(text, category, stacklevel=_CALLER)
+    noise = None
+    if fitted is not None and fitted.noise is not None:
+        noise = math.sqrt(fitted.noise) * (1.0 if candidate.standardised else fitted.scale)
+    report = Report(
+        train_rmse=result.rmse,
+        iterations=len(job.ledger.history),
+        passes=job.engine.passes,
+        stop_reason=reason,
+        resumed_from=resumed_from,
+        rank=rank,
+        ridge=result.ridge,
+        seconds=job.seconds,
+        history=job.ledger.history,
+        trials=tuple(score.as_trial() for score in job.ledger.scores if math.isfinite(score.rmse)),
+        warnings=tuple(text for text, _ in cautions),
+        prior="ridge" if noise is None else "learned",
+        feedback=settings.feedback,
+        zero_weight=candidate.zero_weight,
+        noise=noise,
+        effective_rank=result.effective_rank if fitted is not None else _rank_above_the_noise(result, matrix),
+    )
+    clip = settings.clip and result.ridge > 0 and not settings.implicit
+    biases, factors = has_biases(candidate, settings), result.factors.widened(rank)
+    return fitted_model(
+        factors, matrix, report, biases=biases, clip=clip, objective=fitted, features=features
+    )
+
+
+def constant_model(matrix: Matrix, settings: Settings) -> Model:
+    rank, ridge = settings.rank or 1, settings.ridge or 0.0
+    biases = settings.ridge != 0 if settings.biases is None else settings.biases
+    warning = (
+        f"Every observed value is {matrix.values.low:g}, so the data cannot determine more than a constant "
+        "matrix, which is the answer. Check that the right column was read as the values; if the entries are "
+        'clicks or purchases, use feedback="implicit" (--feedback implicit).'
+    )
+    warnings.warn(warning, DataWarning, stacklevel=_CALLER)
+    report = Report(
+        0.0,
+        0,
+        0,
+        StopReason.EXACT_FIT,
+        None,
+        rank,
+        ridge,
+        0.0,
+        warnings=(warning,),
+        effective_rank=int(not biases),
+    )
+    return fitted_model(constant_factors(matrix, rank, biases), matrix, report, biases=biases, clip=False)
+
+
+def _rank_above_the_noise(result: Result, matrix: Matrix) -> int:
+    """Of a fit without a ridge: the components that are larger than one fitted to its errors would be."""
+    (m, n), f, entries = matrix.shape, result.factors, matrix.n_entries
+    unit = max(abs(matrix.values.low), abs(matrix.values.high))
+    sizes = np.linalg.norm(f.P / unit, axis=0) * np.linalg.norm(f.Q, axis=0) / math.sqrt(m * n)
+    edge = result.rmse / unit * (math.sqrt(m / entries) + math.sqrt(n / entries))
+    return int(np.count_nonzero(sizes > max(2 * edge, 1e-12 * sizes.max())))
+
+
+def _unconverged(reason: StopReason, result: Result, settings: Settings) -> list[str]:
+    error = (
+        f"The model so far has a training RMSE of {result.rmse:.4g}." if math.isfinite(result.rmse) else ""
+    )
+    if reason == StopReason.MAX_ITER:
+        return [
+            f"The fit did not converge in max_iter={settings.max_iter} iterations: raise max_iter. {error}"
+        ]
+    if reason == StopReason.DIVERGED:
+        return [f"The fit diverged: try restarts, a lower rank or a ridge. {error}"]
+    if reason == StopReason.STALLED:
+        return [f"The fit stalled and did not converge: try restarts, a lower rank or a ridge. {error}"]
+    if reason.resumable:
+        cause = "reached its time limit" if reason == StopReason.TIME_LIMIT else "was interrupted"
+        return [
+            f"The fit {cause} and did not converge: resume from its checkpoint, or pass it as init. {error}"
+        ]
+    return []

@@ -1,0 +1,146 @@
+"""A ledger as named arrays and plain values, as ``docs/checkpoints.md`` has it, and back.
+
+Every key is spelled out here, so that no change to a class can change the format. A key that an earlier
+release did not write is read as that release behaved.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._report import Iteration
+from .._solver.factors import Factors
+from .._solver.fitted import ColumnUnits, FittedObjective, Side
+from .._solver.method import Result, Start
+from .._solver.settings import Settings
+from .ledger import Anchor, Attempt, Leader, Ledger
+from .search.trials import Candidate, Score
+
+VERSION = 2
+Tree = dict[str, Any]
+
+# What must be equal for a job to resume, beside its data. ``max_iter`` need not be, so that a fit can go on.
+_OPTIONS = [
+    "rank",
+    "ridge",
+    "biases",
+    "inner_tol",
+    "tol",
+    "restarts",
+    "seed",
+    "clip",
+    "safeguard",
+    "update",
+    "scale_columns",
+]
+_OPTIONS += ["prior", "standardize", "feedback", "zero_weight"]
+IDENTITY_OF_VERSION_1 = {
+    "prior": "ridge",
+    "standardize": False,
+    "feedback": "explicit",
+    "zero_weight": "auto",
+    "row_features": "none",
+    "col_features": "none",
+}
+
+_ITERATION = ["iteration", "stage", "rank", "ridge", "train_rmse", "validation_rmse", "passes", "seconds"]
+_CANDIDATE = ["rank", "ridge", "features", "standardised", "biases", "zero_weight", "graded"]
+_SCORE = ["rmse", "train_rmse", "ridge", "ndcg", "effective_rank", "spread", "exact_rank", "cut_short_at"]
+_ATTEMPT = ["objective", "stop_reason", "iterations"]
+_FACTORS = ["P", "Q", "row_bias", "col_bias", "mean"]
+_OBJECTIVE = ["shift", "scale", "noise", "weight_unit", "implicit", "unobserved", "graded_from"]
+_SIDE = ["penalty", "biased", "coefficients", "information", "average", "mass", "basis", "given"]
+_UNITS = ["centre", "scale", "low", "high"]
+
+
+def options_of(settings: Settings) -> Tree:
+    return {name: "auto" if value is None else value for name, value in _fields(settings, _OPTIONS).items()}
+
+
+def _fields(item: Any, names: list[str]) -> Tree:
+    return {name: getattr(item, name) for name in names}
+
+
+def ledger_to_tree(ledger: Ledger) -> Tree:
+    anchor, leader = ledger.anchor, ledger.leader
+    return {
+        "history": [_fields(step, _ITERATION) for step in ledger.history],
+        "scores": [
+            {"candidate": _fields(s.candidate, _CANDIDATE)} | _fields(s, _SCORE) for s in ledger.scores
+        ],
+        "anchor": anchor
+        and {
+            "score": anchor.score,
+            "Q": anchor.start.V,
+            "col_bias": anchor.start.col_bias,
+            "learned": anchor.start.learned,
+        },
+        "directions": ledger.directions,
+        "attempts": [_fields(attempt, _ATTEMPT) for attempt in ledger.attempts],
+        "best": ledger.best and _result_to_tree(ledger.best),
+        "run": ledger.run,
+        "leader": leader
+        and {"result": _result_to_tree(leader.result), "rmse": leader.rmse, "iteration": leader.iteration},
+    }
+
+
+def ledger_from_tree(tree: Tree) -> Ledger:
+    anchor, best, leader = tree["anchor"], tree["best"], tree["leader"]
+    history = tuple(Iteration(**step) for step in tree["history"])
+    ridge = history[-1].ridge
+    return Ledger(
+        history=history,
+        scores=tuple(map(_score, tree["scores"])),
+        anchor=anchor
+        and Anchor(
+            anchor["score"], Start(V=anchor["Q"], col_bias=anchor["col_bias"], learned=anchor.get("learned"))
+        ),
+        directions=tree.get("directions"),
+        attempts=tuple(Attempt(**attempt) for attempt in tree["attempts"]),
+        best=best and _result(best, ridge),
+        run=tree["run"],
+        leader=leader and Leader(_result(leader["result"], ridge), leader["rmse"], leader["iteration"]),
+    )
+
+
+def _score(tree: Tree) -> Score:
+    if "candidate" not in tree:
+        biases = False if tree["ridge"] == 0 else None
+        return Score(
+            Candidate(tree["rank"], tree["ridge"], biases=biases),
+            tree["rmse"],
+            tree["train_rmse"],
+            tree["ridge"],
+        )
+    candidate = Candidate(**tree["candidate"] | {"features": tuple(tree["candidate"]["features"])})
+    return Score(candidate, **{name: tree[name] for name in _SCORE})
+
+
+def _result_to_tree(result: Result) -> Tree:
+    fitted = None
+    if result.fitted is not None:
+        fitted = _fields(result.fitted, _OBJECTIVE)
+        for name, side in ("rows", result.fitted.rows), ("cols", result.fitted.cols):
+            fitted[name] = _fields(side, _SIDE) | {"units": side.units and _fields(side.units, _UNITS)}
+    others = _fields(result, ["rmse", "objective", "warnings", "ridge", "effective_rank"])
+    return others | {"factors": _fields(result.factors, _FACTORS), "fitted": fitted}
+
+
+def _result(tree: Tree, ridge: float) -> Result:
+    fitted = tree.get("fitted")
+    if fitted is not None:
+        rows, cols = (
+            Side(**side | {"units": side["units"] and ColumnUnits(**side["units"])})
+            for side in (fitted["rows"], fitted["cols"])
+        )
+        fitted = FittedObjective(**fitted | {"rows": rows, "cols": cols})
+    factors, warnings = Factors(**tree["factors"]), tuple(tree["warnings"])
+    return Result(
+        factors,
+        tree["rmse"],
+        tree["objective"],
+        warnings,
+        fitted,
+        tree.get("ridge", ridge),
+        tree.get("effective_rank"),
+    )

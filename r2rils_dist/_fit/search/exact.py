@@ -1,0 +1,47 @@
+"""Trials of Algorithm 1, for a matrix that seems to be exactly of low rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ..._solver.determined import oversampling
+from ..._solver.settings import Settings
+from ..._store.matrix import Matrix
+from .trials import Candidate, Score, Trier, held_share
+
+# Errors, against the spread of the values: that of an exact fit to rounded data, and one that is small.
+_EXACT, SMALL_ERROR = 1e-5, 1e-2
+
+
+class ExactTrials:
+    def __init__(self, matrix: Matrix, settings: Settings, trial: Trier) -> None:
+        self._matrix, self._trial, self._spread = matrix, trial, matrix.values.std
+        self._allowed = not settings.biases and not settings.standardize
+        self._share = held_share(matrix, settings.rank)
+
+    def at(self, rank: int) -> Score | None:
+        """The score without a ridge, where the entries could determine such a fit."""
+        determined = oversampling(self._matrix, rank) * (1 - self._share) > 1
+        return self._trial(Candidate(rank, 0.0, biases=False)) if determined and self._allowed else None
+
+    def fits(self, score: Score | None) -> bool:
+        return score is not None and score.ridge == 0 and score.train_rmse <= _EXACT * self._spread
+
+    def lowest(self, score: Score) -> Score:
+        """A rank above the true one fits the entries too, but is free to be wrong between them."""
+        if self.fits(score) and score.rmse > 10 * _EXACT * self._spread:
+            return lowest_rank(
+                0, score, lambda rank: self.at(rank) or score, lambda lower, _: self.fits(lower)
+            )
+        return score
+
+
+def lowest_rank(
+    bad: int, good: Score, score_of: Callable[[int], Score], will_do: Callable[[Score, Score], bool]
+) -> Score:
+    """Bisect between a rank that will not do and one that will."""
+    while good.rank - bad > 1:
+        middle = (bad + good.rank) // 2
+        score = score_of(middle)
+        bad, good = (bad, score) if will_do(score, good) else (middle, good)
+    return good

@@ -1,0 +1,115 @@
+"""A learned prior finds its own penalty. Held-out entries settle only a few questions of yes or no."""
+
+from __future__ import annotations
+
+import math
+
+from ..._solver.settings import Settings
+from ..._store.matrix import Matrix
+from .exact import ExactTrials
+from .ridge import FIRST_RIDGE, MOST_AUTO_RANK, RidgeSearch
+from .trials import Candidate, Score, Trier, held_share, least_error
+
+_FIRST_RANK = 15  # costs little more than any lower one
+_ROOM = 0.8  # a rank is high enough when the data supports no more than this share of it
+_FEWEST_FOR_PATTERN = 50  # lines on each side
+_CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
+
+
+def worth_a_pattern(matrix: Matrix) -> bool:
+    """Whether pattern features are tried."""
+    enough = min(matrix.shape) >= _FEWEST_FOR_PATTERN and held_share(matrix, None) > 0
+    return enough and matrix.n_entries < math.prod(matrix.shape)
+
+
+class LearnedSearch:
+    """``ways`` says whether to standardise, as ``units.ways_to_try`` does."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        settings: Settings,
+        trial: Trier,
+        ways: tuple[bool, ...],
+        given: bool,
+        pattern: bool | None,
+    ) -> None:
+        """``pattern`` is None unless an earlier model has settled whether it helps."""
+        self._matrix, self._settings, self._trial, self._ways = matrix, settings, trial, ways
+        self._share, self._exact = held_share(matrix, settings.rank), ExactTrials(matrix, settings, trial)
+        self._settled = pattern is not None
+        pattern = worth_a_pattern(matrix) if pattern is None else pattern
+        self._features = ("pattern",) * pattern + ("given",) * given
+
+    def choose(self) -> Candidate:
+        rank = self._settings.rank
+        if self._settled and rank is not None:
+            return Candidate(rank, None, self._features, self._ways[0])
+        first = self._first(rank) if rank else self._high_enough()
+        if (exact := self._exact_fit(first)) is not None:
+            return exact.candidate
+        if rank is None and first.effective_rank != first.rank:
+            first = self._first(max(first.effective_rank or 1, 1))
+        if not self._share:
+            return first.candidate
+        best = first
+        for way in self._ways[1:]:
+            best = least_error(best, self._trial(best.candidate._replace(standardised=way)))
+        for name in reversed(best.candidate.features):
+            others = tuple(feature for feature in best.candidate.features if feature != name)
+            best = least_error(best, self._trial(best.candidate._replace(features=others)))
+        return self._guarded(best)
+
+    def _first(self, rank: int) -> Score:
+        """With all the features that fit in memory: a lane that needs them could not grow later."""
+        score = self._trial(Candidate(rank, None, self._features, self._ways[0]))
+        if math.isinf(score.rmse) and "pattern" in self._features:
+            self._features = self._features[1:]
+            return self._first(rank)
+        return score
+
+    def _high_enough(self) -> Score:
+        most = min(*self._matrix.shape, 2 * MOST_AUTO_RANK - 1)
+        score = self._first(min(_FIRST_RANK, most))
+        while score.rank < most and (score.effective_rank or 0) > _ROOM * score.rank:
+            if score.exact_rank is not None and score.exact_rank <= score.rank:
+                break
+            higher = self._trial(score.candidate._replace(rank=min(2 * score.rank + 1, most)))
+            if not higher.error < score.error:
+                break
+            score = higher
+        return score
+
+    def _exact_fit(self, first: Score) -> Score | None:
+        """Algorithm 1 is tried only once the noise has collapsed."""
+        if (
+            first.exact_rank is None
+            and not self._share
+            and self._settings.biases is None
+            and not self._settings.standardize
+        ):
+            # On so few entries the biases take up what would show that the rest is exact.
+            first = self._trial(Candidate(first.rank, None, biases=False))
+        most = self._settings.rank or first.rank
+        if first.exact_rank is None or first.exact_rank > most:
+            return None
+        score = self._exact.at(max(first.exact_rank, 1))
+        # The weakest components may have lain below the noise at its collapse.
+        while score is not None and not self._exact.fits(score) and score.rank < most:
+            higher = self._exact.at(most if self._settings.rank else score.rank + 1)
+            score = higher if higher is not None and higher.train_rmse < 0.7 * score.train_rmse else None
+        return self._exact.lowest(score) if score is not None and self._exact.fits(score) else None
+
+    def _guarded(self, best: Score) -> Candidate:
+        """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""
+        if best.spread is None or best.rmse <= best.spread:
+            return best.candidate
+        plain = Candidate(best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
+        chance = 1 / math.sqrt(self._share * self._matrix.n_entries)
+        if not self._trial(plain).rmse < best.rmse * (1 - _CLEARLY_BETTER - chance):
+            return best.candidate
+        return (
+            RidgeSearch(self._matrix, self._settings, self._trial, plain.standardised, exact=False)
+            .tuned(best.rank)
+            .candidate
+        )

@@ -1,0 +1,79 @@
+"""What the values of each of the user's columns look like. It rides along with a pass that is made anyway."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engine.shard import BlockData
+from .._engine.view import plain
+from .._engine.work import Rider
+from .._kernels import survey as kernel
+from .._kernels.survey import COUNT, FIRST, HIGH, HIGH_AT, LOW, LOW_AT, PIVOT, SECOND, THIRD
+from .._store.matrix import Matrix, ValueSummary
+
+BINS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Blocks add up. Spreads are in the ``unit`` of all values' standard deviation, against overflow."""
+
+    table: np.ndarray  # a row for each of the user's columns; see ``_kernels/survey.py``
+    histogram: np.ndarray  # of all values, from the lowest to the highest
+    unit: float
+    of_rows: bool  # whether the user's columns are the stored rows
+
+    def __add__(self, other: Survey) -> Survey:
+        table = np.vstack([self.table, other.table]) if self.of_rows else self._merged(other.table)
+        return Survey(table, self.histogram + other.histogram, self.unit, self.of_rows)
+
+    def _merged(self, b: np.ndarray) -> np.ndarray:
+        a = self.table.copy()
+        shared = np.flatnonzero((a[:, COUNT] > 0) & (b[:, COUNT] > 0))
+        np.copyto(a, b, where=a[:, COUNT, None] == 0)
+        both, b = a[shared], b[shared]
+        d, (n, s1, s2, s3) = (b[:, PIVOT] - both[:, PIVOT]) / self.unit, b[:, [COUNT, FIRST, SECOND, THIRD]].T
+        both[:, COUNT] += n
+        both[:, FIRST] += s1 + n * d
+        both[:, SECOND] += s2 + d * (2 * s1 + n * d)
+        both[:, THIRD] += s3 + d * (3 * s2 + d * (3 * s1 + n * d))
+        for extreme, at, beyond in (LOW, LOW_AT, np.less), (HIGH, HIGH_AT, np.greater):
+            further = beyond(b[:, extreme], both[:, extreme])
+            both[further, extreme], both[further, at] = b[further, extreme], b[further, at]
+        a[shared] = both
+        return a
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.table[:, COUNT]
+
+    def moments(self, trimmed: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Means, in the data's unit, and spreads. A ``trimmed`` column leaves out its two extremes."""
+        t = self.table
+        low, high = (trimmed * (t[:, k] - t[:, PIVOT]) / self.unit for k in (LOW, HIGH))
+        n = np.maximum(t[:, COUNT] - 2 * trimmed, 1)
+        mean, square = (t[:, FIRST] - low - high) / n, (t[:, SECOND] - low**2 - high**2) / n
+        variance = square - mean**2
+        variance[variance < 1e-12 * t[:, SECOND] / n] = 0  # rounding
+        return t[:, PIVOT] + self.unit * mean, np.sqrt(variance * n / np.maximum(n - 1, 1))
+
+    def skewness(self) -> np.ndarray:
+        n = np.maximum(self.counts, 1)
+        mean, square, cube = (self.table[:, k] / n for k in (FIRST, SECOND, THIRD))
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        third = cube - 3 * mean * square + 2 * mean**3
+        return np.divide(third, spread**3, out=np.zeros_like(third), where=spread > 1e-50)
+
+
+def surveyor(matrix: Matrix) -> Rider:
+    return Rider(_survey, (matrix.transposed, matrix.shape[1], matrix.values))
+
+
+def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary) -> Survey:
+    assert block.stored is not None
+    table, histogram = np.zeros((block.entries.rows if of_rows else n, 9)), np.zeros(BINS, np.int64)
+    (indptr, indices, stored), bounds = map(plain, block.stored[:3]), (values.low, values.high)
+    kernel.survey(indptr, indices, stored, of_rows, block.first_row, values.std, bounds, table, histogram)
+    return Survey(table, histogram, values.std, of_rows)

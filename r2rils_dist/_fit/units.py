@@ -1,0 +1,58 @@
+"""Whether the user's columns are in different units, and the centre and scale of each if so.
+
+Scaling columns that share a unit hurts: their noise is alike, and their spreads differ by their signal. So
+only spreads that differ far more than their counts explain settle the matter. Between, held-out entries do.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._engine.view import LineUnits
+from .._kernels.survey import HIGH, LOW
+from .survey import Survey
+
+# The standard deviation of the columns' log spreads. It is below 0.3 for ratings.
+_ALIKE, _UNLIKE = 0.4, 1.5
+_ONE_APART = 5.0  # a single column whose spread is this many times the usual one raises the question too
+_FEWEST, _FEWEST_TO_TRIM = 3, 8
+
+
+def ways_to_try(survey: Survey) -> tuple[bool, ...]:
+    """Whether to standardise; both answers if it is in doubt, the likelier first."""
+    trimmed = survey.counts >= _FEWEST_TO_TRIM  # so that one mistyped value is not taken for a unit
+    spreads = survey.moments(trimmed)[1]
+    logs, usual, apart, _ = _log_spreads(spreads, survey.counts - 2 * trimmed)
+    if apart > _UNLIKE:
+        return (True,)
+    if apart > _ALIKE or (logs[trimmed] > usual + math.log(_ONE_APART)).any():
+        return (True, False) if apart > (_ALIKE + _UNLIKE) / 2 else (False, True)
+    return (False,)
+
+
+def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
+    """And the geometric mean of the scales. That of a column with few entries is drawn towards it."""
+    means, spreads = survey.moments()
+    logs, usual, apart, doubts = _log_spreads(spreads, survey.counts, fewest=2)
+    logs = usual + (logs - usual) * (apart**2 + 0.01) / (apart**2 + 0.01 + doubts / 2)
+    empty, table = survey.counts == 0, survey.table
+    low, high = np.where(empty, -np.inf, table[:, LOW]), np.where(empty, np.inf, table[:, HIGH])
+    units = LineUnits(
+        survey.of_rows, np.where(empty, overall_mean, means), survey.unit * np.exp(logs), low, high
+    )
+    return units, survey.unit * math.exp(np.average(logs, weights=survey.counts))
+
+
+def _log_spreads(
+    spreads: np.ndarray, counts: np.ndarray, fewest: int = _FEWEST
+) -> tuple[np.ndarray, float, float, np.ndarray]:
+    """The logs; their mean; how far they truly lie from it; and the variance that chance gives each."""
+    known, doubts = (counts >= fewest) & (spreads > 0), 1 / np.maximum(counts - 1, 1)
+    if not known.any():
+        return np.zeros(len(spreads)), 0.0, 0.0, doubts
+    logs, weights = np.log(np.where(known, spreads, 1)), known * np.minimum(counts, 50)
+    usual = float(np.average(logs, weights=weights))
+    excess = np.average((logs - usual) ** 2 - doubts, weights=weights)
+    return np.where(known, logs, usual), usual, math.sqrt(max(excess, 0)), doubts

@@ -1,0 +1,63 @@
+"""The centres of a learned prior: a ridge regression of a side's lanes on its lines' features.
+
+The features stay as they were made, and all here is algebra on their Gram matrix. The first is a constant,
+which is zero for a line without entries.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+_CONSTANT, _LOG_COUNT = 10.0, 2.0  # scales that leave these two nearly free of the penalty
+
+
+class Regression(NamedTuple):
+    gram: np.ndarray  # Fᵀ F
+    penalty: np.ndarray  # of the coefficients, against the prior variance of a lane
+    inverse: np.ndarray  # of the sum of the two, with zeros for the features that are left out
+    pattern: int  # how many features after the constant are the pattern's; the last is the log of the count
+
+    @classmethod
+    def of(cls, gram: np.ndarray, pattern: int, with_pattern: bool, with_given: bool) -> Regression:
+        lines, count = max(gram[0, 0], 1), len(gram)
+        means = gram[0] / lines
+        variances = np.maximum(np.diag(gram) / lines - means**2, 0)
+        scales = np.ones(count)
+        scales[0] = _CONSTANT
+        if pattern:
+            scales[1:pattern] = 1 / (
+                np.sqrt(variances[1:pattern].mean()) + 1e-6 * np.abs(means[1:pattern]).max() + 1e-30
+            )
+            scales[pattern] = _LOG_COUNT
+        # From coefficients of these features to those of the centred and scaled ones.
+        standard = np.diag(1 / scales)
+        standard[0, 1:] = means[1:] / _CONSTANT
+        strengths = np.full(count, float(1 + pattern))
+        strengths[1 + pattern :] = count - 1 - pattern
+        penalty = standard.T @ (strengths[:, None] * standard)
+        used = np.flatnonzero([True, *[with_pattern] * pattern, *[with_given] * (count - 1 - pattern)])
+        inverse = np.zeros_like(gram)
+        inverse[np.ix_(used, used)] = np.linalg.inv((gram + penalty)[np.ix_(used, used)])
+        return cls(gram, penalty, inverse, pattern)
+
+    def adopted(self, theirs: np.ndarray, pattern: int) -> tuple[np.ndarray, np.ndarray]:
+        """Another regression's coefficients for this one, and by lane the squares that it cannot explain."""
+        W, given = np.zeros((len(self.gram), theirs.shape[1])), theirs[1 + pattern :]
+        W[0] = theirs[0]
+        if pattern == self.pattern:
+            W[1 : 1 + pattern] = theirs[1 : 1 + pattern]
+        if len(given) == len(W) - 1 - self.pattern:
+            W[1 + self.pattern :] = given
+        if not W[np.diag(self.inverse) == 0].any():
+            return W, np.zeros(W.shape[1])
+        kept = self.coefficients(self.gram @ W)
+        return kept, np.sum((W - kept) * (self.gram @ (W - kept)), axis=0)
+
+    def coefficients(self, by_features: np.ndarray) -> np.ndarray:
+        return np.asarray(self.inverse @ by_features)
+
+    def scatter(self, squares: np.ndarray, by_features: np.ndarray, W: np.ndarray) -> np.ndarray:
+        """By lane: ``Σ (z − centre)²`` and the coefficients' penalty, from ``Σ z²`` and ``Fᵀ Z``."""
+        return np.maximum(squares + np.sum(W * ((self.gram + self.penalty) @ W - 2 * by_features), axis=0), 0)

@@ -1,0 +1,54 @@
+"""Turn P and Q into the pair of least penalty that has the same product.
+
+Both weighted Gram matrices are then one diagonal, so a row's own Gram matrix is near a diagonal too. That is
+what makes a rough elimination good.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._engine.tree import Sums
+from ..fitted import mass_terms
+from ..objectives.protocol import Objective
+from .problem import Pair, PenalisedProblem
+from .tall import cross, turn
+
+
+def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair, *others: Pair) -> list[Pair]:
+    """Z, and the others under the same turns. The penalty must be the same in all the factors' lanes."""
+    r, weights = problem.lanes.rank, tuple(prior.penalty[:, 0] for prior in objective.priors())
+    grams = problem.sum(_gram, Z, problem.mass, tuple(w / weights[0].max() for w in weights))
+    rows, cols = (_root(gram[:r, :r], problem.lanes.dtype) for (gram,) in grams)
+    left, values, right = np.linalg.svd(rows.T @ cols)
+    turns = [cols @ right.T / np.sqrt(values), rows @ left / np.sqrt(values)]
+    if objective.unobserved:  # a rotation changes no penalty, and this one makes QᵀQ diagonal
+        rotation = np.linalg.eigh(turns[1].T @ cross(Z.cols, Z.cols)[:r, :r] @ turns[1])[1][:, ::-1]
+        turns = [matrix @ rotation for matrix in turns]
+    padded = np.stack([np.eye(problem.lanes.width)] * 2)
+    padded[:, :r, :r] = turns
+    return [problem.map(turn, each, tuple(padded)) for each in (Z, *others)]
+
+
+def component_sizes(problem: PenalisedProblem, Z: Pair) -> np.ndarray:
+    """The singular values of ``P Qᵀ``, less what biases could hold, as root mean squares on the entries."""
+    r, roots = problem.lanes.rank, []
+    for side, (gram, total) in enumerate(problem.sum(_gram_and_total, Z, problem.mass)):
+        mean = total[0, :r] / problem.total * problem.lanes.biased[1 - side]
+        values, vectors = np.linalg.eigh(gram[:r, :r] / problem.total - np.outer(mean, mean))
+        roots.append(vectors * np.sqrt(np.maximum(values, 0)))
+    return np.linalg.svd(roots[0].T @ roots[1], compute_uv=False)
+
+
+def _gram(Z: np.ndarray, mass: np.ndarray, penalty: np.ndarray) -> Sums:
+    return (cross(Z, Z, mass_terms(mass[:, 0]) @ penalty.astype(Z.dtype)),)
+
+
+def _gram_and_total(Z: np.ndarray, mass: np.ndarray) -> Sums:
+    return cross(Z, Z, mass), cross(mass, Z)
+
+
+def _root(gram: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Any root keeps the product, so one that rounding has made singular may be shifted."""
+    shift = 2 * len(gram) * np.finfo(dtype).eps * np.diag(gram) + 1e-12 * np.trace(gram) + 1e-30
+    return np.linalg.cholesky(gram + np.diag(shift))

@@ -1,0 +1,110 @@
+"""What a learned prior is told of each line: a constant, its pattern, and the user's features.
+
+*Which* columns a row has entries in says much about its values. So take a rough SVD of the pattern B, which
+has a one for each entry. A row's pattern features are the sum of the right singular vectors over its
+columns, as ``fitted.pattern_features`` scales it; a column's are alike, with the left ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.shard import BlockData
+from ..._engine.sizes import PATTERN
+from ..._engine.tree import Sums
+from ..._engine.work import Pass
+from ..._kernels import layout
+from ..._kernels.start import pattern_step
+from ..fitted import pattern_features
+from ..objectives.centres import Regression
+from .problem import Pair, Pattern, PenalisedProblem
+from .start import random_lanes
+from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn
+
+_ROUNDS = 2
+
+
+class Given(NamedTuple):
+    """The user's encoded features of one side's lines."""
+
+    width: int
+    of_lines: Callable[[slice], np.ndarray]
+
+
+def add_features(
+    problem: PenalisedProblem,
+    pattern: bool,
+    basis: np.ndarray | None,
+    given: tuple[Given | None, Given | None],
+    seed: int,
+) -> None:
+    """Set ``problem.features``. ``basis`` holds the right singular vectors, if they are known."""
+    n, dtype = len(problem.mass.cols), problem.lanes.dtype
+    parts: list[Pair] = []
+    if pattern:
+        basis = _basis(problem, seed) if basis is None else layout.padded(basis, PATTERN, dtype)
+        (sums, counts), rows = problem.rows.sweep(Pass("pattern", _pattern_sums, (basis, True), PATTERN + 1))
+        # BᵀB V is at hand, and with it the turn that makes the left vectors B V orthonormal.
+        gram = cross(basis, sums)
+        whitening = inverse_root((gram + gram.T) / 2 + 1e-5 * np.trace(gram) * np.eye(PATTERN))
+        parts.append(Pair(rows, pattern_features(turn(sums, sums, whitening), counts)))
+        problem.pattern = Pattern(basis, whitening)
+    widths = [0 if side is None else side.width for side in given]
+    row_parts = [part.rows for part in parts]
+    if given[0] is not None and widths[0]:
+        row_parts.append(problem.rows.place(given[0].of_lines, widths[0]))
+    common = 1 + (PATTERN + 1) * pattern
+    rows = problem.rows.map(_side_by_side, common + widths[0], problem.mass.rows, *row_parts, lasting=True)
+    cols = np.empty((n, common + widths[1]), dtype)
+    for run in runs_of(cols):
+        own = [] if given[1] is None else [given[1].of_lines(run)]
+        _side_by_side(cols[run], problem.mass.cols[run], *(part.cols[run] for part in parts), *own)
+    problem.features = Pair(rows, cols)
+    problem.feature_grams = [gram for (gram,) in problem.sum(_gram, problem.features)]
+
+
+def regressions(problem: PenalisedProblem, pattern: bool, given: bool) -> tuple[Regression, Regression]:
+    """On those of the problem's features that are asked for."""
+    width = 0 if problem.pattern is None else PATTERN + 1
+    rows, cols = (Regression.of(gram, width, pattern, given) for gram in problem.feature_grams)
+    return rows, cols
+
+
+def left_vectors(out: np.ndarray, features: np.ndarray, whitening: np.ndarray) -> None:
+    """Of a block of rows, from their features."""
+    roots = np.exp(features[:, 1 + PATTERN, None] / 2)
+    np.matmul(features[:, 1 : 1 + PATTERN] * roots, whitening.astype(out.dtype), out=out)
+
+
+def _basis(problem: PenalisedProblem, seed: int) -> np.ndarray:
+    basis = random_lanes(
+        np.random.default_rng([seed, PATTERN]), len(problem.mass.cols), PATTERN, problem.lanes.dtype
+    )
+    for _ in range(_ROUNDS):
+        (image, _), _ = problem.rows.sweep(Pass("pattern", _pattern_sums, (basis, False)))
+        basis = orthonormalised(layout.padded(image, PATTERN, basis.dtype))
+    return basis
+
+
+def _pattern_sums(block: BlockData, V: np.ndarray, features: bool) -> Sums:
+    """``BᵀB V``; with ``features``, also the columns' counts, and the rows' features as the output."""
+    entries, image = block.entries, layout.zeros(V.shape, V.dtype)
+    sums = layout.empty((entries.rows if features else 0, PATTERN), V.dtype)
+    pattern_step(entries.pattern(), V, image, sums)
+    if not features:
+        return image, np.empty(0)
+    block.out[:] = pattern_features(sums, np.diff(entries.indptr))
+    return image, np.bincount(entries.indices, minlength=len(V))
+
+
+def _side_by_side(out: np.ndarray, mass: np.ndarray, *parts: np.ndarray) -> None:
+    """A line without entries gets zeros, so that it stays out of the regression."""
+    np.concatenate([np.ones_like(mass), *parts], axis=1, out=out)
+    out[mass[:, 0] == 0] = 0
+
+
+def _gram(features: np.ndarray) -> Sums:
+    return (precise_gram(features),)

@@ -1,0 +1,117 @@
+"""The entries as one fit with a penalty sees them, and the algebra that treats its two sides alike.
+
+The rows' side is a ``RowFactor``, and is touched only through ``engine.rows``. The columns' side is an array.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine.engine import Engine
+from ..._engine.passes import squared_error
+from ..._engine.rows import RowFactor
+from ..._engine.shard import BlockData
+from ..._engine.sizes import Needs
+from ..._engine.tree import Sums
+from ..._engine.view import View
+from ..._engine.work import Pass
+from ..._kernels.columns import weighted_squares
+from ..lanes import Lanes, Masses, mass_histogram
+from ..objectives.protocol import Moments
+from .tall import cross, like
+
+NO_LIMITS = (-math.inf, math.inf)
+
+
+class Pair(NamedTuple):
+    """An array for each side."""
+
+    rows: RowFactor
+    cols: np.ndarray
+
+
+class Pattern(NamedTuple):
+    """The rough SVD behind the pattern features; see ``features.py``."""
+
+    basis: np.ndarray  # the right singular vectors V
+    whitening: np.ndarray  # ``B V @ whitening`` are the left ones
+
+
+class PenalisedProblem:
+    def __init__(self, engine: Engine, view: View, lanes: Lanes, needs: Needs) -> None:
+        self.engine, self.rows, self.view, self.lanes = engine, engine.rows, view, lanes
+        engine.plan_for(view, needs)
+        self.masks = lanes.pad(np.stack([lanes.factors, lanes.bias(0), lanes.bias(1)]))
+        self.mass, self.masses = self._census()
+        self.total = self.masses[0].total  # the weight of all entries
+        self.error_mask = lanes.pad(np.stack([self.masks[0], self.masks[1:].max(axis=0)]))
+        # For a learned prior, ``features.add_features`` sets these.
+        self.features: Pair | None = None
+        self.feature_grams: list[np.ndarray] = []
+        self.pattern: Pattern | None = None
+
+    def _census(self) -> tuple[Pair, tuple[Masses, Masses]]:
+        """The mass of each line."""
+        matrix, view = self.engine.matrix, self.view
+        if view.held_share or view.weight_unit is not None:
+            (histogram, cols), rows = self.rows.sweep(
+                Pass("census", _census, (matrix.shape[1],), 1), lasting=True
+            )
+        else:
+            histogram, cols = mass_histogram(matrix.row_counts), matrix.col_counts
+            rows = self.rows.place(lambda some: matrix.row_counts[some, None], 1, lasting=True)
+        masses = Masses.of(histogram), Masses.of(mass_histogram(cols))
+        return Pair(rows, cols.astype(view.dtype)[:, None]), masses
+
+    def map(self, function: Callable[..., Any], *args: Any) -> Pair:
+        """``function(out, *args)`` for each side. An argument that is a tuple has a value for each side."""
+        rows, cols = ([arg[side] if isinstance(arg, tuple) else arg for arg in args] for side in (0, 1))
+        out = like(next(arg.cols for arg in args if isinstance(arg, Pair)))
+        function(out, *cols)
+        return Pair(self.rows.map(function, self.lanes.width, *rows), out)
+
+    def sum(self, function: Callable[..., Sums], *args: Any) -> tuple[Sums, Sums]:
+        """``function(*args)``, summed over each side."""
+        rows, cols = ([arg[side] if isinstance(arg, tuple) else arg for arg in args] for side in (0, 1))
+        return self.rows.sum(function, *rows), function(*cols)
+
+    def moments(self, Z: Pair, grams: bool) -> tuple[Moments, Moments]:
+        rows, cols = self.sum(_moments, Z, self.mass, self.features, grams)
+        return Moments(*rows), Moments(*cols)
+
+    def column_moments(self, C: np.ndarray) -> Moments:
+        """Only the squares."""
+        return Moments(*_moments(C, self.mass.cols, None, False))
+
+    def pair(self, R: Any, C: np.ndarray) -> Pair:
+        """From arrays as a checkpoint gives them back, or from a handle."""
+        if isinstance(R, np.ndarray):
+            R = self.rows.place(R.__getitem__, self.lanes.width)
+        return Pair(R, self.lanes.pad(C))
+
+    def rmse(self, Z: Pair, limits: tuple[float, float] = NO_LIMITS, held: bool = False) -> float:
+        """In the solver's unit, and weighted."""
+        total, mass = squared_error(self.engine, Z.rows, Z.cols, self.error_mask, held=held, limits=limits)
+        return math.sqrt(total / mass) if mass else math.nan
+
+
+def _census(block: BlockData, n: int) -> Sums:
+    entries = block.entries
+    masses = entries.masses()
+    block.out[:, 0] = masses
+    return mass_histogram(masses), np.bincount(
+        entries.indices, entries.weights if len(entries.weights) else None, n
+    )
+
+
+def _moments(Z: np.ndarray, mass: np.ndarray, features: np.ndarray | None, gram: bool) -> Sums:
+    nothing = np.empty((0, 0))
+    return (
+        weighted_squares(Z, mass),
+        nothing if features is None else cross(features, Z),
+        cross(Z, Z) if gram else nothing,
+    )
