@@ -66,12 +66,14 @@ def _sound_ids(
 ) -> tuple[list[pa.Array], Any, int]:
     """The canonical ids of the entries that are kept, an index of these, and the count of missing values."""
     while True:
-        bad = np.isin(lines[:], noted) if len(noted := faults.lines()) else np.False_
-        keep = ~(absent | bad)
-        kept: Any = slice(None) if keep.all() else keep
+        left_out, missing = absent, absent
+        if len(noted := faults.lines()):
+            bad = np.isin(lines[:], noted)
+            left_out, missing = absent | bad, absent & ~bad
+        kept: Any = ~left_out if left_out.any() else slice(None)
         try:
-            sound = [canonical(side.filter(keep) if kept is keep else side) for side in ids]
-            return sound, kept, int(np.count_nonzero(absent & ~bad))
+            sound = [canonical(side if isinstance(kept, slice) else side.filter(kept)) for side in ids]
+            return sound, kept, int(np.count_nonzero(missing))
         except BadId as error:
             if error.spoilt is None:
                 faults.settle()

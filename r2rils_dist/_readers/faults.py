@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from .._errors import DataWarning, InputError
+from .._errors import DataWarning, InputError, StorageError
+from .._runtime.retrying import may_pass
 from .._runtime.urls import redact
 
 log = logging.getLogger("r2rils_dist.readers")
 
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 _CONVERSION_ERRORS = (TypeError, ValueError, OverflowError, NotImplementedError)
 
 
@@ -34,7 +38,22 @@ def shown(text: object, limit: int = 60) -> str:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collects this thread's warnings of reading, which a worker must send to where the user is."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 @contextmanager
@@ -44,11 +63,17 @@ def reading(name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except FileNotFoundError:
-        raise InputError(
-            f"{name} does not exist. Check the path; on a cluster, every worker must be able to see it."
-        ) from None
     except Exception as error:
+        if isinstance(error.__context__, StorageError):  # a parser took it for a damaged file
+            raise error.__context__ from None
+        if may_pass(error):  # of a stream that cannot be opened again
+            raise StorageError(
+                errno.EIO, f"Cannot read {name}: {_cause(error)}. Run the job again."
+            ) from None
+        if isinstance(error, FileNotFoundError):
+            raise InputError(
+                f"{name} does not exist. Check the path; on a cluster, every worker must be able to see it."
+            ) from None
         raise InputError(
             f"{name} cannot be read: {_cause(error)}. Check that it is whole and that you may read it."
         ) from None

@@ -94,7 +94,7 @@ def entries_of(data: Any, options: ReadOptions | None = None, pairs: bool = Fals
     options = options or ReadOptions()
     store = _existing_store(data, options)
     if store is None:
-        return open_source(data, options, pairs=pairs)
+        return open_source(data, options, pairs=pairs, verbatim=True)
     return source_of(store._matrix, pairs=pairs, without_zeros=options.implicit and not pairs)
 
 

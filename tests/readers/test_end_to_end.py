@@ -44,3 +44,9 @@ def test_workers_read_parts_and_name_bad_lines(write, tmp_path, small_chunks, cl
     with pytest.raises(rd.InputError, match="line 1351: the value 'x'"):
         rd.ingest(write(lines(entries=ENTRIES) + "1,1,x\n"), tmp_path / "other", client=client)
     assert not (tmp_path / "other").exists()
+    with pytest.warns(rd.DataWarning, match="Dvořák"):
+        rd.ingest(
+            write((lines(entries=ENTRIES) + "1,Dvořák,2\n").encode("cp1250")),
+            tmp_path / "other",
+            client=client,
+        )

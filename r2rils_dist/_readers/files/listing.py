@@ -18,8 +18,10 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._errors import InputError
+from ..._runtime.retrying import despite_storage_errors
 from ..._runtime.urls import redact
 from ..faults import reading
+from .steady import SteadyStream
 from .streams import File, spooled
 
 _NOT_DATA = re.compile(r"(?i)(readme|licen[cs]e|terms|notice|citation)(\..*)?|.*\.(md|crc)|thumbs\.db")
@@ -44,14 +46,15 @@ def find_files(place: Any, storage_options: Mapping[str, Any] | None) -> list[Fi
             if os.path.exists(url) and not (os.path.isfile(url) or os.path.isdir(url)):  # a pipe
                 with open(url, "rb") as stream:
                     return [spooled(name, stream)]
-            return _list(
-                LocalFileSystem(), os.path.abspath(url).replace(os.sep, "/"), name
-            )  # as fsspec lists it
-        system, path = _file_system(url, name, storage_options)
+            path = os.path.abspath(url).replace(os.sep, "/")  # as fsspec lists it
+            return despite_storage_errors(partial(_list, LocalFileSystem(), path, name), f"list {name}")
+        system, path = despite_storage_errors(
+            partial(_file_system, url, name, storage_options), f"reach {name}"
+        )
         if url.lower().startswith(("http://", "https://")):  # many servers cannot seek
-            with system.open(path, "rb", block_size=0) as stream:
+            with SteadyStream(name, partial(system.open, path, "rb"), block_size=0) as stream:
                 return [spooled(name, stream)]
-        return _list(system, path, name)
+        return despite_storage_errors(partial(_list, system, path, name), f"list {name}")
 
 
 def _as_text(place: Any) -> str:
@@ -140,7 +143,15 @@ def _file(system: Any, path: str, name: str, details: Mapping[str, Any], below: 
     size = os.path.getsize(path) if local else details["size"]
     in_archive = hasattr(system, "fo")
     portable = not (in_archive or "memory" in system.protocol)
-    return File(name, opener, size, portable, not in_archive, not local, partition=_partition(below))
+    return File(
+        name,
+        partial(SteadyStream, name, opener),
+        size,
+        portable,
+        not in_archive,
+        not local,
+        partition=_partition(below),
+    )
 
 
 def _partition(below: str) -> tuple[tuple[str, str], ...]:

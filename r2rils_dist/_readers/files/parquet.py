@@ -78,7 +78,7 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
     parts = [partial(_read, file, plan, in_use(plan, names), among_columns, *run) for run in _runs(sizes)]
     entries = sum(sizes) * (len(layout.values) if isinstance(layout, Wide) else 1)
     source = plan.source(parts, portable=file.portable, entries_hint=entries)
-    return Opened(source, described(preview, layout), Taken(preview, layout), index=index)
+    return Opened(source, described(preview, layout), Taken(preview, layout), range_index=index)
 
 
 def _runs(sizes: list[int]) -> Iterator[tuple[range, int]]:

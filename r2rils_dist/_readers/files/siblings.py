@@ -31,7 +31,7 @@ class Opened(NamedTuple):
     note: str  # what was taken from it, for the log
     taken: Taken | None = None  # if it is a table with columns to choose from
     layout: str | None = None  # that the other files of its source have too
-    index: RangeIndex | None = None
+    range_index: RangeIndex | None = None
 
 
 def roles_after(first: Taken | None, preview: Preview, options: ReadOptions, pairs: bool) -> Roles | None:
@@ -96,7 +96,7 @@ def _with_row_ids(files: Sequence[Opened]) -> list[Source]:
     ]
     if not numbered:
         return [file.source for file in files]
-    indexes = [file.index for file in numbered if file.index]
+    indexes = [file.range_index for file in numbered if file.range_index]
     if len(files) == 1:
         return [renumbered(files[0].source, indexes[0]) if indexes else files[0].source]
     if len(indexes) == len(files) and (own := spread(indexes)):

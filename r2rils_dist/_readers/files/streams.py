@@ -33,7 +33,7 @@ _CODECS = {
 @dataclass(frozen=True)
 class File:
     name: str  # for messages, without credentials
-    opener: Callable[..., IO[bytes]] = field(repr=False)
+    opener: Callable[..., Any] = field(repr=False)
     size: int  # as stored
     portable: bool = False  # another process can open it
     seekable: bool = True  # cheaply

@@ -120,7 +120,7 @@ def open_dask_array(array: Any, options: ReadOptions, pairs: bool) -> Source:
 
 
 def _read_block(cells: Cells, top: int, left: int, piece: list[Any]) -> Iterator[Batch]:
-    block, weights = (*piece, None)[:2]
+    block, weights = piece[0], piece[1] if len(piece) > 1 else None
     if not hasattr(block, "tocoo"):
         weights = None if weights is None else weights_of_shape(cells.name, weights, block.shape, sparse=True)
         yield from cells.block(block, weights, top, left)

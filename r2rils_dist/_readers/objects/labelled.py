@@ -37,7 +37,7 @@ def open_labelled(
     ids = [_ids(array, dimension) for dimension in array.dims]
     if all(side is None for side in ids):
         return source
-    return replace(source.mapped(partial(_with_ids, *ids)), shape=None)
+    return replace(source.mapped(partial(_with_ids, ids[0], ids[1])), shape=None)
 
 
 def _aligned(weights: Any, array: Any) -> Any:

@@ -119,7 +119,7 @@ def _labels_and_values(preview: Preview, options: ReadOptions) -> tuple[tuple[in
 
 def _columns_of_text(preview: Preview) -> list[int]:
     """A lone word, such as "?", is more likely a mark for what is missing, and a lone line a bad line."""
-    found = []
+    found: list[int] = []
     for k in np.flatnonzero((preview.texts.sum(axis=0) > 1) & ~preview.numeric).tolist():
         words = pc.unique(preview.column(k).filter(preview.texts[:, k]))
         beside_labels = k <= len(found) + 1 and preview.texts[:, k].all() and matches(words, r"\pL|\pN").all()

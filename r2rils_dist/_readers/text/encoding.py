@@ -18,6 +18,23 @@ _SYMBOLS = list(b"\xa3\xa5\xaf\xb3\xb9\xbf")  # in Windows-1252; in Windows-1250
 _SURELY_UTF8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 _FIELD_WITH_HIGH_BYTES = re.compile(rb"(?<![^\r\n\t,;|:])[^\r\n\t,;|:\x80-\xff]*+[\x80-\xff][^\r\n\t,;|:]*+")
 
+# What Windows-1252 makes of common letters of Windows-1250, unless they stand as western words have them.
+_EASTERN = "|".join(
+    [
+        "[Ÿ£¥ª¯³¹º¼¾¿ÆæÌìÐðÒòØøÙùÞþ]",
+        "(?<!o)[Ûû](?!l)",  # goût, brûlée
+        r"[ÈèÊê](?![b-df-hl-np-tv]{1,2}e|que|[st]\b)",  # crème, fête, après
+        "[Ññ](?![aeiouAEIOUáéíó])",  # año
+        "[ÃãÕõ](?![eoEO])",  # são
+        "[Œœ](?![ui])",  # cœur
+        "(?<![ao])[Ïï]",  # naïve
+    ]
+)
+_LETTER = "[A-Za-zŠšŽžŒœŸ¡-ÿ]"
+_EASTERN_WORD = re.compile(
+    f"(?<!{_LETTER})(?={_LETTER}{{2}}){_LETTER}{{0,40}}?(?:{_EASTERN}){_LETTER}{{0,40}}"
+)
+
 
 class NotWestern(Exception):
     """Bytes that are neither UTF-8 nor likely to be Windows-1252."""
@@ -54,6 +71,13 @@ def as_utf8(data: bytes) -> tuple[bytes, bool]:
     if data.decode(errors="ignore").isascii():  # no UTF-8 at all
         return _from_western(data, 0), True
     return _FIELD_WITH_HIGH_BYTES.sub(_field_as_utf8, data), True
+
+
+def eastern_reading(data: bytes) -> tuple[str, str] | None:
+    """A word that is not UTF-8, as Windows-1252 and as Windows-1250 read it, if any differs in the two."""
+    without_utf8 = re.sub("[^\0-\x7f\udc80-\udcff]", " ", data.decode(errors="surrogateescape"))
+    found = _EASTERN_WORD.search(without_utf8.encode(errors="surrogateescape").decode("cp1252", "replace"))
+    return (found[0], found[0].encode("cp1252").decode("cp1250", "replace")) if found else None
 
 
 def _field_as_utf8(field: re.Match[bytes]) -> bytes:

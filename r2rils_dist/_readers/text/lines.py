@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ..faults import log, option, reading
+from ..faults import log, option, reading, shown, warn
 from ..files.streams import MAX_LINE_BYTES, File
-from .encoding import NotWestern, as_utf8
+from .encoding import NotWestern, as_utf8, eastern_reading
 
 CHUNK_BYTES = 2 << 20
 SPAN_BYTES = 32 << 20
@@ -71,13 +71,14 @@ class Span:
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:
         """A ``size`` is given only for a look at the first lines."""
-        line, told = 1, size is not None
+        line, told, warned = 1, size is not None, size is not None
         try:
-            for data in self._whole_lines(size or CHUNK_BYTES):
-                data, western = _as_text(data)
+            for raw in self._whole_lines(size or CHUNK_BYTES):
+                data, western = _as_text(raw)
                 if western and not told:
                     log.info("%s: read as Windows-1252 where it is not UTF-8", self.file.name)
                     told = True
+                warned = warned or (western and _warn_if_eastern(self.file.name, raw))
                 chunk = Chunk(data, line, count_lines(data))
                 yield chunk
                 line += chunk.lines
@@ -149,6 +150,16 @@ def _decoded(decoder: codecs.IncrementalDecoder, block: bytes, encoding: str | N
             f"the text is not valid {encoding}. Name its encoding with --encoding, or write it again",
             count_lines(good.replace(b"\0", b"")),
         ) from None
+
+
+def _warn_if_eastern(name: str, data: bytes) -> bool:
+    if readings := eastern_reading(data):
+        warn(
+            f"{name} is not UTF-8, and is read as Windows-1252, which gives {shown(readings[0])}. If that "
+            f"should be {shown(readings[1])}, use {option('encoding', 'cp1250')}. If it is right, "
+            "--encoding cp1252 ends this warning."
+        )
+    return bool(readings)
 
 
 def _as_text(data: bytes) -> tuple[bytes, bool]:

@@ -128,7 +128,7 @@ class Scanner:
         count, text = fields.counts[i], self.delimiter.join(fields.record(i, 30))
         one_too_many = self.delimiter == "," and count == self.width + 1 and text.rpartition(",")[2].isdigit()
         hint = " (decimal commas need quotes or another delimiter)" if one_too_many else ""
-        if self.notation.interactions and (count > self.width or not self.values):
+        if self.notation.interactions and (count > self.width or (count > 1 and not self.values)):
             hint = f" (if each line is a row id and then its column ids, use {option('layout', 'lists')})"
         return (
             f"{shown(text)} has {count} field{'' if count == 1 else 's'} between "

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._folders.writer import FolderWriter
-from ..._ids import Ids
+from ..._ids import Ids, warn_of_twins
 from ..._readers.source import Source
 from .. import assemble
 from ..blocks import BLOCK_ENTRIES, Loader, Outline, narrowed, recut, row_starts
@@ -93,6 +93,8 @@ def _outline(source: Source, reading: runs.Reading, resources: Resources) -> Out
     sides = [census.in_order(ids) for census, ids in zip((reading.rows, reading.cols), declared, strict=True)]
     shape = [len(ids) for ids, _ in sides]
     check_shape(shape, source.name, resources)
+    for (ids, _), side in zip(sides, ("row", "column"), strict=True):
+        warn_of_twins(ids, side)
     transposed = shape[1] > shape[0]
     (row_ids, row_counts), (col_ids, _) = sides[::-1] if transposed else sides
     dtype = np.result_type(*{run.dtype for run in reading.runs})

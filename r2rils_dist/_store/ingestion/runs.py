@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._ids import Ids
+from ..._readers.faults import held_warnings, warn
 from ..._readers.source import Batch, Source
 from ..._runtime.control import check_stop
 from ..blocks import Outline, entry_type, narrowed, offsets
@@ -27,6 +28,7 @@ from .tally import Census, Coded, Tally, encode
 RUN_ENTRIES = 2**22
 BYTES_AN_ENTRY = 128  # in a task of either stage at its peak, which is while it hashes ids
 LEAST_WEIGHT = np.finfo(np.float32).tiny  # beside the largest; a smaller one is raised to it
+MAX_WARNINGS = 10  # each part of an input may give its own
 READER_BYTES = 64 * MIB
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
@@ -69,12 +71,18 @@ def read_runs(source: Source, spill: Spill, resources: Resources) -> Reading:
         count = min(len(parts), -(-wanted // threads) * threads)
         tasks = [parts[a:b] for a, b in pairwise(np.linspace(0, len(parts), count + 1).round().astype(int))]
     reading = Reading()
-    read = partial(_read, spill=spill, length=length)
-    for result in resources.map(read, tasks, label="read", task_bytes=READER_BYTES + length * BYTES_AN_ENTRY):
+    read = partial(_read_and_report, spill=spill, length=length)
+    warnings: dict[str, None] = {}
+    for result, messages in resources.map(
+        read, tasks, label="read", task_bytes=READER_BYTES + length * BYTES_AN_ENTRY
+    ):
         reading.add(*result)
+        warnings |= dict.fromkeys(messages)
         resources.require(
             4 * (reading.rows.nbytes + reading.cols.nbytes), f"Holding the ids of {source.name}"
         )
+    for message in list(warnings)[:MAX_WARNINGS]:
+        warn(message)
     pa.default_memory_pool().release_unused()  # the later stages allocate through NumPy
     return reading
 
@@ -91,6 +99,14 @@ def _gathered(batches: Iterable[Batch], length: int) -> Iterator[list[Batch]]:
             held, size = [], 0
     if held:
         yield held
+
+
+def _read_and_report(
+    parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
+) -> tuple[tuple[list[Run], Tally, Tally, int, int], list[str]]:
+    """With the readers' warnings, which on a worker would reach nobody."""
+    with held_warnings() as messages:
+        return _read(parts, spill, length), messages
 
 
 def _read(
