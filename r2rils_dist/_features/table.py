@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._errors import InputError
-from .._ids import BadId, Ids, canonical
+from .._ids import BadId, Ids, canonical, one_spelling
 from .._readers import ReadOptions, read_table
 from .cells import is_list
 
@@ -50,7 +50,7 @@ class FeatureTable:
     @classmethod
     def of(cls, raw: RawTable, ids: Any, id_column: str | None) -> FeatureTable:
         try:
-            ids = canonical(ids)
+            ids = one_spelling(canonical(ids))
         except BadId as error:
             raise InputError(f"{raw.name}: the id of record {error.position + 1} {error.problem}.") from None
         if len(ids) != raw.length:

@@ -59,7 +59,7 @@ def ingest(
     resources = Resources.of(client, memory)
     resources.require_least("Ingest")
     writer = FolderWriter(path, "store", overwrite=overwrite, storage_options=options.storage_options)
-    opened = entries_of(source, options)
+    opened = entries_of(source, options, verbatim=False)
     with writer:
         return Store(ingest_into(writer, opened, resources, block_entries, duplicates))
 
@@ -72,10 +72,12 @@ def as_store(
     memory: int | str | None = None,
     scratch: Any = None,
     options: ReadOptions | None = None,
+    verbatim: bool = False,
 ) -> Store:
     """The store that ``data`` is or names; or else a temporary one, in memory or in a folder in ``scratch``.
 
-    As implicit feedback, a store that holds zeros gives a temporary one without them.
+    As implicit feedback, a store that holds zeros gives a temporary one without them. With ``verbatim``,
+    ids that are times keep the input's spelling, as in a checkpoint or a model of format 1.
     """
     options = options or ReadOptions()
     duplicates = rule_for(duplicates, options.implicit)
@@ -85,16 +87,18 @@ def as_store(
     from .ingestion.temporary import temporary_store
 
     resources = Resources.of(client, memory)
-    source = entries_of(store, options) if store else open_source(data, options)
+    source = entries_of(store, options) if store else open_source(data, options, verbatim=verbatim)
     return Store(temporary_store(data, source, options, resources, duplicates, scratch))
 
 
-def entries_of(data: Any, options: ReadOptions | None = None, pairs: bool = False) -> Source:
-    """``open_source``, which here also takes a store or its path."""
+def entries_of(
+    data: Any, options: ReadOptions | None = None, pairs: bool = False, *, verbatim: bool = True
+) -> Source:
+    """``open_source``, which here also takes a store or its path. By default it reads for a look-up."""
     options = options or ReadOptions()
     store = _existing_store(data, options)
     if store is None:
-        return open_source(data, options, pairs=pairs, verbatim=True)
+        return open_source(data, options, pairs=pairs, verbatim=verbatim)
     return source_of(store._matrix, pairs=pairs, without_zeros=options.implicit and not pairs)
 
 

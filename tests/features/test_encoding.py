@@ -191,6 +191,12 @@ def test_a_sparse_matrix_goes_by_position_and_stays_sparse():
         features.encoding.apply(matrix[:1], "row")
 
 
+def test_times_as_ids_match_however_they_are_spelled():
+    times = pd.date_range("2024-01-01", periods=N, freq="12h")
+    table = films().set_axis(times.strftime("%Y-%m-%d %H:%M:%S"))
+    assert np.array_equal(encoded(table, Ids(pa.array(times))), encoded(films()))
+
+
 def test_columns_are_chosen_by_name():
     assert np.array_equal(encoded(films(), columns="genres, budget"), encoded(films()[["budget", "genres"]]))
 

@@ -170,6 +170,14 @@ def test_a_block_beyond_the_budget_is_refused_and_the_cure_works(tmp_path, monke
     assert rd.ingest(np.ones((100, 10)), tmp_path, 250, memory="1GiB").n_entries == 1000
 
 
+def test_times_get_one_spelling_unless_they_are_wanted_verbatim(tmp_path):
+    times = ["2024-01-01 00:00:00", "2024-01-01 06:00:00"]
+    entries = np.array(times), np.zeros(2, int), np.ones(2)
+    assert contents(rd.ingest(entries, tmp_path)) == contents(as_store(entries))
+    assert ("2024-01-01", 0) in contents(as_store(entries))
+    assert [row for row, _ in contents(as_store(entries, verbatim=True))] == times
+
+
 def test_a_store_is_cut_anew_onto_its_own_path(tmp_path):
     entries = random_entries((50, 30), 800)
     rd.ingest(entries, tmp_path)

@@ -23,7 +23,7 @@ from ..blocks import Outline, entry_type, narrowed, offsets
 from ..resources import MIB, Resources
 from ..twins import loops_for
 from .spill import Parcel, Spill
-from .tally import Census, Coded, Tally, encode
+from .tally import Census, Coded, IdCounts, encode
 
 RUN_ENTRIES = 2**22
 BYTES_AN_ENTRY = 128  # in a task of either stage at its peak, which is while it hashes ids
@@ -33,7 +33,7 @@ READER_BYTES = 64 * MIB
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
 
-class Run(NamedTuple):
+class CodedRun(NamedTuple):
     parcel: Parcel  # the rows' codes and their meaning; the same of the columns; the values; any weights
     dtype: np.dtype
     length: int
@@ -44,13 +44,15 @@ class Run(NamedTuple):
 class Reading:
     """What has been read of an input, in its order."""
 
-    runs: list[Run] = field(default_factory=list)
+    runs: list[CodedRun] = field(default_factory=list)
     rows: Census = field(default_factory=Census)
     cols: Census = field(default_factory=Census)
     missing: int = 0
     bad_lines: int = 0
 
-    def add(self, runs: list[Run], rows: Tally, cols: Tally, missing: int = 0, bad_lines: int = 0) -> None:
+    def add(
+        self, runs: list[CodedRun], rows: IdCounts, cols: IdCounts, missing: int = 0, bad_lines: int = 0
+    ) -> None:
         self.runs += runs
         self.rows.add(rows)
         self.cols.add(cols)
@@ -103,7 +105,7 @@ def _gathered(batches: Iterable[Batch], length: int) -> Iterator[list[Batch]]:
 
 def _read_and_report(
     parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
-) -> tuple[tuple[list[Run], Tally, Tally, int, int], list[str]]:
+) -> tuple[tuple[list[CodedRun], IdCounts, IdCounts, int, int], list[str]]:
     """With the readers' warnings, which on a worker would reach nobody."""
     with held_warnings() as messages:
         return _read(parts, spill, length), messages
@@ -111,7 +113,7 @@ def _read_and_report(
 
 def _read(
     parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
-) -> tuple[list[Run], Tally, Tally, int, int]:
+) -> tuple[list[CodedRun], IdCounts, IdCounts, int, int]:
     reading = Reading()
     for batches in _gathered(chain.from_iterable(part() for part in parts), length):
         reading.missing += sum(batch.missing for batch in batches)
@@ -124,7 +126,7 @@ def _read(
             weights = [np.concatenate(weights, dtype=np.float64)] if weights else []
             batches.clear()
             parcel = spill.put([*_packed(rows), *_packed(cols), values, *weights])
-            run = Run(parcel, values.dtype, len(values), float(weights[0].max()) if weights else None)
+            run = CodedRun(parcel, values.dtype, len(values), float(weights[0].max()) if weights else None)
             reading.add([run], rows.tally, cols.tally)
             del rows, cols, values, weights
     return reading.runs, reading.rows.total(), reading.cols.total(), reading.missing, reading.bad_lines
@@ -161,14 +163,14 @@ class _Placed(NamedTuple):
         return by_code
 
 
-def _unpacked(run: Run, side: int, ids: Ids) -> _Placed:
+def _unpacked(run: CodedRun, side: int, ids: Ids) -> _Placed:
     codes, data = (run.parcel.loader(2 * side + k)() for k in range(2))
     table = pa.ipc.open_stream(pa.py_buffer(data)).read_all()
     return _Placed(codes, table["code"].to_numpy(), table["count"].to_numpy(), ids.positions(table["id"]))
 
 
 def partition_runs(
-    runs: list[Run], outline: Outline, starts: np.ndarray, spill: Spill, resources: Resources
+    runs: list[CodedRun], outline: Outline, starts: np.ndarray, spill: Spill, resources: Resources
 ) -> list[Parcel]:
     """For each run, its entries in block 0, in block 1, ...; each in the order of the input."""
     shared = (
@@ -191,7 +193,7 @@ def partition_runs(
 
 
 def _partition(
-    run: Run,
+    run: CodedRun,
     row_ids: Ids,
     col_ids: Ids,
     transposed: bool,

@@ -15,7 +15,7 @@ from ..twins import loops_for
 _SMALL_SPAN = 2**16
 
 
-class Tally(NamedTuple):
+class IdCounts(NamedTuple):
     ids: pa.Array  # distinct
     counts: np.ndarray
 
@@ -29,7 +29,7 @@ class Coded(NamedTuple):
 
     codes: np.ndarray  # uint32
     used: np.ndarray  # the codes that occur, ascending
-    tally: Tally  # their ids and counts
+    tally: IdCounts  # their ids and counts
 
 
 def encode(chunks: Sequence[pa.Array]) -> Coded:
@@ -45,10 +45,10 @@ def encode(chunks: Sequence[pa.Array]) -> Coded:
             for part, start in zip(numbers, np.cumsum([0, *map(len, numbers)]), strict=False):
                 loops_for(size).tally_span(part, low, codes[start:], counts)
             used = np.flatnonzero(counts != 0)
-            return Coded(codes, used.astype(np.uint32), Tally(pa.array(used + low), counts[used]))
+            return Coded(codes, used.astype(np.uint32), IdCounts(pa.array(used + low), counts[used]))
     encoded = pa.chunked_array(chunks).dictionary_encode().chunks
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded]).view(np.uint32)
-    tally = Tally(encoded[-1].dictionary, np.bincount(codes).astype(np.uint32))
+    tally = IdCounts(encoded[-1].dictionary, np.bincount(codes).astype(np.uint32))
     return Coded(codes, np.arange(len(tally.ids), dtype=np.uint32), tally)
 
 
@@ -56,23 +56,23 @@ class Census:
     """A running sum of tallies. It merges them once those waiting are as long as the sum so far."""
 
     def __init__(self) -> None:
-        self._tallies: list[Tally] = []
+        self._tallies: list[IdCounts] = []
         self.nbytes = 0  # of the sum at the latest merge
 
-    def add(self, tally: Tally) -> None:
+    def add(self, tally: IdCounts) -> None:
         if len(tally.ids):
             self._tallies.append(tally)
         lengths = [len(tally.ids) for tally in self._tallies]
         if sum(lengths[1:]) > max([*lengths[:1], _SMALL_SPAN]):
             self.total()
 
-    def total(self) -> Tally:
+    def total(self) -> IdCounts:
         if not self._tallies:
-            return Tally(pa.array([], pa.int64()), np.zeros(0, np.int64))
+            return IdCounts(pa.array([], pa.int64()), np.zeros(0, np.int64))
         if len(self._tallies) > 1:
             coded = encode([tally.ids for tally in self._tallies])
             sums = np.bincount(coded.codes, np.concatenate([tally.counts for tally in self._tallies]))
-            self._tallies = [Tally(coded.tally.ids, sums[coded.used].astype(np.int64))]
+            self._tallies = [IdCounts(coded.tally.ids, sums[coded.used].astype(np.int64))]
         self.nbytes = self._tallies[0].nbytes
         return self._tallies[0]
 
