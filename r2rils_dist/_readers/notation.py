@@ -13,7 +13,6 @@ from .faults import option, shown
 from .options import ReadOptions
 
 MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N")
-YES, NO = ("true", "yes"), ("false", "no")  # of an interaction, in any case
 PADDING = " \t\n\xa0\u3000"
 
 _NUMBER = r"(?i)^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan|inf|infinity)$"
@@ -89,11 +88,16 @@ class Notation:
         doubtful = delimiter == ";" and unclear.any() and matches(text, r"^-?[0-9]{2,3}$").any()
         return replace(self, doubtful=self.doubtful or bool(doubtful))
 
+    def in_digits(self, text: pa.Array) -> pa.Array:
+        """Interactions may be written as true and false, or yes and no."""
+        if self.interactions and holds_any(text, b"eEoO"):
+            for words, number in (["true", "yes"], "1"), (["false", "no"], "0"):
+                text = pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(words)), number, text)
+        return text
+
     def parse(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """Trimmed strings as numbers, NaN where missing or unreadable, and the mask of the unreadable."""
-        if self.interactions and holds_any(text, b"eEoO"):
-            for words, number in (YES, "1"), (NO, "0"):
-                text = pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(words)), number, text)
+        text = self.in_digits(text)
         present = ~np.asarray(pc.is_in(text.fill_null(""), pa.array(self.words)))
         values, unreadable = np.full(len(text), np.nan), np.zeros(len(text), bool)
         values[present], unreadable[present] = self._parse_present(text.filter(present))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
-from r2rils_dist import InputError
+from r2rils_dist import DataWarning, InputError
 from tests.readers.helpers import cures, interactions, lines, read, read_all, read_cured
 
 LISTS = {row: [(7 * row + 11 * k) % 97 for k in range(1 + row % 5)] for row in range(12)}
@@ -58,9 +58,10 @@ def test_pairs_need_no_flag_with_implicit_feedback_and_else_name_both_ways_on(wr
         (FRAME.user, FRAME.item),
         (da.from_array(FRAME.user.to_numpy(), 9), FRAME.item.to_numpy()),
         PAIRS,
-        np.array(PAIRS),
+        np.array(PAIRS, float),
+        (TIMED.user, TIMED.item, TIMED.timestamp),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_pairs_in_memory(data):
     assert interactions(data).entries == read(data, layout="pairs") == ONES
@@ -69,6 +70,17 @@ def test_pairs_in_memory(data):
 def test_an_unnamed_timestamp_is_no_strength_and_a_count_is_one(write):
     assert interactions(write(TIMED.to_csv(index=False, header=False))).entries == ONES
     assert interactions(write(lines("{},{},3", PAIRS))).entries == [(*pair, 3.0) for pair in PAIRS]
+
+
+def test_unnamed_timestamps_in_the_place_of_an_id(write):
+    path = write(TIMED[["user", "timestamp", "item"]].to_csv(index=False, header=False))
+    with pytest.warns(DataWarning, match="column 2 looks like timestamps"):
+        interactions(path)
+    assert interactions(path, columns="1,3").entries == ONES
+
+
+def test_a_wide_table_of_true_and_false(write):
+    assert sorted(interactions(write(pd.DataFrame(MATRIX.toarray()).to_csv())).entries) == sorted(ONES)
 
 
 def test_pairs_among_other_columns(write):

@@ -31,7 +31,10 @@ class SteadyStream(io.RawIOBase):
                 self._drop()
                 raise
 
-        return despite_storage_errors(attempt, f"read {self._name}")
+        # fsspec reports any refusal of a web server as a missing file, and keeps the answer as the cause.
+        return despite_storage_errors(
+            attempt, f"read {self._name}", lambda error: str(error.__cause__ or error)
+        )
 
     def _reopen(self) -> None:
         self._stream = self._opener(**self._settings)

@@ -86,8 +86,16 @@ def open_triplets(arrays: Sequence[Any], options: ReadOptions, pairs: bool) -> S
     roles = roles_in_tuple(name, len(arrays), options, pairs)
     if options.columns:
         return open_columns(name, None, arrays, options.as_table(), pairs)
+    arrays = _of_equal_length(name, arrays)
+    if options.implicit and roles.value is not None and _holds_times(name, arrays[roles.value], options):
+        roles = roles._replace(value=None)
     plan = TablePlan.of(name, roles, options, pairs)
-    return table_source(plan, _of_equal_length(name, arrays), options.weight_values)
+    return table_source(plan, arrays, options.weight_values)
+
+
+def _holds_times(name: str, column: Any, options: ReadOptions) -> bool:
+    typed = getattr(getattr(column, "dtype", None), "kind", "") == "M"
+    return typed or preview_of(name, None, [column], options).whole_times(0)
 
 
 def _of_equal_length(name: str, columns: Sequence[Any]) -> list[Any]:

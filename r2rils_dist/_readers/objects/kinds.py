@@ -68,13 +68,13 @@ def _is_dask(data: Any) -> bool:
 def is_table(array: Any, options: ReadOptions, pairs: bool) -> bool:
     """Whether the rows of an array are entries. Unless the user says so, an array is a matrix.
 
-    Two columns are pairs where no values are wanted, or where they are whole or text and none are needed.
+    Two columns are pairs where no values are wanted, or where implicit feedback needs none.
     """
     if len(array.shape) != 2 or options.layout == "wide":
         return False
     if options.columns or options.layout in ("triplets", "pairs"):
         return True
-    return array.shape[1] == 2 and (pairs or (options.implicit and array.dtype.kind in "iuOUS"))
+    return array.shape[1] == 2 and (pairs or (options.implicit and array.dtype.kind != "b"))
 
 
 def open_array(array: np.ndarray, name: str, options: ReadOptions, pairs: bool) -> Source:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ..._errors import InputError
 from ..._ids import holds_any
 from ..faults import shown
-from ..notation import NO, YES, Notation, matches
+from ..notation import Notation, matches
 from .names import ROLE_NAMES, Roles, folded
 
 MAX_COLUMNS = 1_000_000
@@ -73,12 +73,12 @@ class Preview:
 
     @cached_property
     def _is_number(self) -> np.ndarray:
-        return matches(self.cells, NUMBER).reshape(-1, self.width)
+        return matches(self.notation.in_digits(self.cells), NUMBER).reshape(-1, self.width)
 
     @cached_property
     def written(self) -> np.ndarray:
         """Lines by columns, NaN for gaps and texts. Good for judging, not for reading: 1,234 is 1.234."""
-        digits = self.cells.filter(self._is_number.ravel())
+        digits = self.notation.in_digits(self.cells.filter(self._is_number.ravel()))
         if holds_any(digits, b","):
             digits = pc.replace_substring(digits, ",", ".")
         numbers = np.full(len(self.cells), np.nan)
@@ -116,10 +116,7 @@ class Preview:
 
     def only_text(self, k: int) -> bool:
         """Whether the column holds texts, and nothing that could be read as a value."""
-        if self._is_number[:, k].any() or not self.texts[:, k].any():
-            return False
-        words = pc.ascii_lower(self.column(k).filter(self.texts[:, k]))
-        return not (self.notation.interactions and pc.all(pc.is_in(words, pa.array(YES + NO))).as_py())
+        return bool(self.texts[:, k].any() and not self._is_number[:, k].any())
 
     def position(self, column: str | int, by_name: bool) -> int:
         """Of a column that the user names or counts. Digits are a name only if ``by_name``."""

@@ -39,6 +39,11 @@ def _check_ids(preview: Preview, roles: Roles, named: Collection[int]) -> None:
         one_name = role == ROW and not preview.gaps[:, k + 1 : k + 3].any()  # a user who is called NA
         if preview.numeric[k] and gaps.sum() >= max(2, len(preview) / 4) and not one_name:
             raise unclear(preview, f"{preview.label(k)} has many gaps, which ids do not have")
+        if preview.notation.interactions and not preview.names and preview.width > 2 and preview.times(k):
+            warn(
+                f"{preview.name}: took {preview.describe(roles)}, though {preview.label(k)} looks like "
+                "timestamps. Naming the columns with --columns ends this warning."
+            )
         if named and preview.names and names_a_time(preview.names[k]):
             warn(
                 f"{preview.name}: took {preview.describe(roles)}, though {preview.label(k)} names a time. "
