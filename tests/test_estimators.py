@@ -78,6 +78,48 @@ def test_what_is_changed_or_ignored_is_warned_of(pairs):
         assert rd.R2RILSImputer(**FAST).fit(with_holes(low_rank(50, 4, 1))).model_.rank == 4
 
 
+def test_weights_silence_spoilt_samples_and_repeats_count_as_weights(pairs):
+    X, y = pairs
+    weights = np.where(np.arange(len(y)) % 3, 1, 1e-3)
+    spoilt = np.where(weights < 1, y[::-1], y)
+    assert rd.R2RILS(3, **FAST).fit(X, spoilt).score(X, y) < 0.9
+    assert rd.R2RILS(3, **FAST).fit(X, spoilt, sample_weight=weights).score(X, y) > 0.97
+    times = np.arange(len(y)) % 3
+    weighted = rd.R2RILS(3, **FAST).fit(X, spoilt, sample_weight=times)
+    repeated = rd.R2RILS(3, **FAST).fit(
+        da.from_array(X.repeat(times, axis=0)), da.from_array(spoilt.repeat(times))
+    )
+    np.testing.assert_allclose(repeated.predict(X), weighted.predict(X), atol=1e-4)
+
+
+def test_the_regressor_passes_on_feedback_and_features(pairs):
+    X, y = pairs
+    liked = X[y > 3.5]
+    train, test = liked[:900], liked[900:]
+    options = {"ridge": 0.01, "feedback": "implicit", "zero_weight": 3}
+    options["col_features"] = pd.DataFrame({"x": np.cos(np.arange(52))})
+    regressor = rd.R2RILS(3, **options).fit(np.vstack([train, train[:9]]), np.ones(909))
+    expected = rd.complete(pd.DataFrame(np.vstack([train, train[:9]]), columns=["row", "col"]), 3, **options)
+    assert regressor.model_.shape[1] == 52
+    assert regressor.model_.recommend().equals(expected.recommend())
+    assert (
+        regressor.score(test, np.ones(len(test)))
+        == expected.evaluate_ranking((*test.T, np.ones(len(test)))).ndcg
+    )
+
+
+def test_the_imputer_keeps_each_column_to_its_own_unit_and_range():
+    from sklearn.datasets import load_wine
+
+    truth = load_wine().data
+    X = with_holes(truth, 0.2)
+    imputer = rd.R2RILSImputer(3).fit(X)
+    errors = ((imputer.transform(X) - truth) / truth.std(axis=0))[np.isnan(X)]
+    assert np.sqrt(np.mean(errors**2)) < 0.85  # the columns' means give 1
+    far = imputer.transform(X * 3)
+    assert ((far >= np.nanmin(X, axis=0)) & (far <= np.nanmax(X, axis=0)))[np.isnan(X)].all()
+
+
 def test_the_regressor_in_a_pipeline_under_a_search(pairs):
     X, y = pairs
     frame = pd.DataFrame({"when": 0.0, "item": [f"film{j}" for j in X[:, 1]], "user": X[:, 0]})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from numbers import Integral
 from typing import Any, Self
 
@@ -9,28 +10,35 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from .._fit import defaults
 from .._fit.complete import complete
 from .._model.predictor import warn
-from .._store import as_store
+from .._store import Store
 
 FLOATS = (np.float64, np.float32)
 
 
 class Completion(BaseEstimator):
+    """Every parameter but ``rank`` and ``random_state`` goes to ``complete`` under its own name."""
+
     def __init__(
         self,
         rank: int | str = 10,
         *,
-        ridge: float | str = "auto",
-        biases: bool | str = "auto",
-        max_iter: int = 300,
-        tol: float | str = "auto",
-        clip: bool = True,
+        ridge: float | str = defaults.RIDGE,
+        prior: str = defaults.PRIOR,
+        standardize: bool | str = defaults.STANDARDIZE,
+        biases: bool | str = defaults.BIASES,
+        max_iter: int = defaults.MAX_ITER,
+        tol: float | str = defaults.TOL,
+        clip: bool = defaults.CLIP,
         memory: int | str | None = None,
-        random_state: Any = 0,
+        random_state: Any = defaults.SEED,
     ) -> None:
         self.rank = rank
         self.ridge = ridge
+        self.prior = prior
+        self.standardize = standardize
         self.biases = biases
         self.max_iter = max_iter
         self.tol = tol
@@ -41,14 +49,14 @@ class Completion(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
-    def _complete(self, data: Any) -> Self:
-        # Resampling repeats samples, so a repeated pair is no error here.
-        store = as_store(data, duplicates="mean", memory=self.memory)
-        options = {
-            name: getattr(self, name) for name in ("ridge", "biases", "max_iter", "tol", "clip", "memory")
-        }
-        rank: Any = self.rank
-        seed = self.random_state
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that is younger than the pickle has its default."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        super().__setstate__({p.name: p.default for p in parameters if p.default is not p.empty} | state)
+
+    def _complete(self, store: Store) -> Self:
+        options = self.get_params(deep=False)
+        rank, seed = options.pop("rank"), options.pop("random_state")
         if isinstance(rank, Integral) and int(rank) > min(store.shape):
             rank = min(store.shape)
             warn(

@@ -21,7 +21,8 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, Completion):
     """Fills the NaNs of ``X`` from a low-rank model, and leaves the other entries as they are.
 
     ``fit`` learns the columns. ``transform`` takes any rows, and solves for each from its own entries. The
-    parameters are those of ``complete``, with ``random_state`` for ``seed``.
+    parameters are those of ``complete``, with ``random_state`` for ``seed``. Columns may have different
+    units, and unless ``ridge`` is a number, each one's fills stay within the range of its training values.
     """
 
     __module__ = "r2rils_dist"
@@ -34,6 +35,7 @@ class R2RILSImputer(OneToOneFeatureMixin, TransformerMixin, Completion):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the columns of ``X``. ``y`` is ignored."""
         X = self._checked(X, reset=True)
         store = as_store(lazy_array(X) if is_lazy(X) else X, memory=self.memory)
         # With a ridge given, the fills are the model's predictions, whatever range those keep to.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,19 +12,61 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._errors import InputError
+from .._fit import defaults
 from .._model.predict import is_lazy
 from .._model.predictor import warn
+from .._readers import read_options
+from .._store import Store, as_store
 from .completion import FLOATS, Completion, columns_of, lazy_array
 
 
 class R2RILS(RegressorMixin, Completion):
     """Predicts a matrix's entry from its row id and column id, which are the two columns of ``X``.
 
-    The parameters are those of ``complete``, with ``random_state`` for ``seed``. The values of a repeated
-    pair are averaged. After ``fit``, ``model_`` is the ``Model``.
+    The parameters are those of ``complete``, with ``random_state`` for ``seed``. After ``fit``, ``model_`` is
+    the ``Model``.
     """
 
     __module__ = "r2rils_dist"  # the name that a pickle records
+
+    def __init__(
+        self,
+        rank: int | str = 10,
+        *,
+        ridge: float | str = defaults.RIDGE,
+        prior: str = defaults.PRIOR,
+        standardize: bool | str = defaults.STANDARDIZE,
+        feedback: str = defaults.FEEDBACK,
+        zero_weight: float | str = defaults.ZERO_WEIGHT,
+        row_features: Any = None,
+        col_features: Any = None,
+        row_feature_columns: Any = None,
+        col_feature_columns: Any = None,
+        biases: bool | str = defaults.BIASES,
+        max_iter: int = defaults.MAX_ITER,
+        tol: float | str = defaults.TOL,
+        clip: bool = defaults.CLIP,
+        memory: int | str | None = None,
+        random_state: Any = defaults.SEED,
+    ) -> None:
+        super().__init__(
+            rank,
+            ridge=ridge,
+            prior=prior,
+            standardize=standardize,
+            biases=biases,
+            max_iter=max_iter,
+            tol=tol,
+            clip=clip,
+            memory=memory,
+            random_state=random_state,
+        )
+        self.feedback = feedback
+        self.zero_weight = zero_weight
+        self.row_features = row_features
+        self.col_features = col_features
+        self.row_feature_columns = row_feature_columns
+        self.col_feature_columns = col_feature_columns
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -31,7 +74,12 @@ class R2RILS(RegressorMixin, Completion):
         tags.regressor_tags.poor_score = True  # on measurements, which are no ids
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
+        """``y`` holds each pair's value, and ``sample_weight`` how much it counts.
+
+        A repeated pair gets the mean of its values and counts as often as it comes. With implicit
+        feedback its values are summed.
+        """
         if y is None:
             raise InputError(
                 "R2RILS requires y to be passed, but the target y is None. Give each pair's value."
@@ -39,15 +87,31 @@ class R2RILS(RegressorMixin, Completion):
         X = self._checked(X, reset=True)
         if X.shape[1] > 2:
             warn(f"X has {X.shape[1]} columns. The first two are taken as ids, and the rest are ignored.")
-        return self._complete((*_ids(X), _values(y, X)))
+        entries, weights = (*_ids(X), _values(y, X)), _weights(sample_weight, X)
+        implicit = self.feedback == "implicit"
 
-    def predict(self, X: Any) -> Any:
-        """An array; lazily, for a Dask collection."""
+        def read(weights: Any) -> Store:
+            options = read_options({"weights": weights}, implicit=implicit)
+            return as_store(
+                entries, duplicates="sum" if implicit else "mean", memory=self.memory, options=options
+            )
+
+        store = read(weights)
+        if weights is None and not implicit and store._contents.left_out.repeats:
+            store = read(entries[2] * 0 + 1)  # only a store with weights remembers how often a pair came
+        return self._complete(store)
+
+    def predict(self, X: Any, *, return_std: bool = False) -> Any:
+        """An array; lazily, for a Dask collection. ``return_std`` is as in ``Model.predict``."""
         check_is_fitted(self)
-        return self.model_.predict(*_ids(self._checked(X, reset=False)))
+        return self.model_.predict(*_ids(self._checked(X, reset=False)), return_std=return_std)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R². Dask collections are scored chunk by chunk."""
+        """R²; with implicit feedback, the NDCG of each row's top 10. Dask collections are not gathered."""
+        check_is_fitted(self)
+        if self.model_.report.feedback == "implicit":
+            X = self._checked(X, reset=False)
+            return self.model_.evaluate_ranking((*_ids(X), _values(y, X))).ndcg
         if not (is_lazy(X) and is_lazy(y)) or sample_weight is not None:
             return float(super().score(X, y, sample_weight))
         import dask
@@ -83,3 +147,18 @@ def _values(y: Any, X: Any) -> Any:
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=FLOATS, input_name="y"), warn=True)
     check_consistent_length(X, y)
     return y
+
+
+def _weights(weights: Any, X: Any) -> Any:
+    if weights is None or is_lazy(weights):
+        return weights
+    if isinstance(weights, Real):  # the same for all, which changes nothing
+        return None
+    weights = check_array(weights, ensure_2d=False, dtype=FLOATS, input_name="sample_weight")
+    if weights.ndim != 1 or not (is_lazy(X) or len(weights) == len(X)):
+        raise InputError(f"sample_weight has the shape {weights.shape}. Give one weight for each row of X.")
+    if not weights.any():
+        raise InputError(
+            "Every sample weight is zero, which leaves nothing to fit. Give some a positive weight."
+        )
+    return weights
