@@ -32,7 +32,7 @@ _PASSING_ERRNOS = {getattr(errno, name) for name in _PASSING_ERRNO_NAMES.split()
 # Python's, botocore's, aiohttp's and ftplib's. They go by name, since those libraries are optional.
 _PASSING_TYPES = {
     *("ConnectionError", "TimeoutError", "IncompleteRead", "HTTPClientError", "IncompleteReadError"),
-    *("ClientConnectionError", "ClientPayloadError", "error_temp"),
+    *("ClientConnectionError", "error_temp"),
 }
 
 
@@ -104,6 +104,8 @@ def may_pass(error: BaseException) -> bool:
         return False
     chain = list(_with_causes(error))
     for link in chain:
+        if type(link).__name__ == "ClientPayloadError":  # aiohttp's cut download; its cause claims status 400
+            return True
         if status := _http_status(link):
             return status in _PASSING_STATUSES
         if isinstance(link, socket.gaierror):
@@ -130,9 +132,10 @@ def _with_causes(error: BaseException | None) -> Iterator[BaseException]:
 def _http_status(error: BaseException) -> int | None:
     """As botocore, aiohttp, and the clients for Azure and Google give it. None if it is no failure's."""
     response = getattr(error, "response", None)
-    found = [getattr(error, name, None) for name in ("status", "status_code", "code")]
     if isinstance(response, Mapping):
         if response.get("Error", {}).get("Code") in ("RequestTimeout", "ConditionalRequestConflict"):
             return 408  # S3 asks for another try with these, under the statuses 400 and 409
-        found.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
-    return next((status for status in found if isinstance(status, int) and 400 <= status < 600), None)
+        found = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    else:
+        found = getattr(error, "status", 0) or getattr(error, "status_code", 0) or getattr(error, "code", 0)
+    return found if isinstance(found, int) and 400 <= found < 600 else None
