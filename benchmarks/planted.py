@@ -97,6 +97,32 @@ def power_law(
     return _observe(P, Q, entries, noise, rng)
 
 
+def tall(
+    shape: tuple[int, int],
+    spectrum: Sequence[float] | np.ndarray,
+    oversampling: float,
+    *,
+    alpha: float = 0.0,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> Planted:
+    """Gaussian factors, scaled so that the entries have size 1, and sampled as ``r2rils synth`` does.
+
+    Each row gets r entries and the rest are dealt at random, so that the oversampling stays as asked even
+    where coin flips would leave many rows short. With ``alpha`` the lines' sizes follow a power law.
+    """
+    rng, (m, n), r = np.random.default_rng(seed), shape, len(spectrum)
+    entries = int(oversampling * r * (m + n - r))
+    counts = np.minimum(r + rng.multinomial(entries - r * m, np.full(m, 1 / m)), n)
+    rows, cols = _filled(np.empty(0, int), np.empty(0, int), shape, counts, rng)
+    cols, rows = _filled(cols, rows, (n, m), r, rng)
+    rows, cols = np.divmod(np.sort(rows * n + cols), n)
+    sizes = (np.arange(1.0, side + 1)[:, None] ** -alpha for side in shape)
+    P, Q = (rng.standard_normal((len(size), r)) * size / np.sqrt(np.mean(size**2)) for size in sizes)
+    P *= np.asarray(spectrum) / np.linalg.norm(spectrum)
+    return Planted(P, Q, rows, cols, _entries(P, Q, rows, cols) + noise * rng.standard_normal(len(rows)))
+
+
 def sample(
     shape: tuple[int, int], entries: float, least: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +153,11 @@ def _heads(flips: int, chance: float, rng: np.random.Generator) -> np.ndarray:
 
 
 def _filled(
-    rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int], least: int, rng: np.random.Generator
+    rows: np.ndarray,
+    cols: np.ndarray,
+    shape: tuple[int, int],
+    least: int | np.ndarray,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sample with random entries added to each row that has fewer than ``least``."""
     m, n = shape

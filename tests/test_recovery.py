@@ -68,6 +68,47 @@ def test_the_safeguard_takes_over_a_cycling_run_unless_it_is_turned_off(caplog):
     assert relative_error(completed(guarded), whole) < 1e-12 < 1e-4 < relative_error(completed(plain), whole)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("draw", "most_passes"),
+    [
+        pytest.param(lambda: planted.tall((10_000, 500), np.geomspace(5, 1, 5), 1.3), 400, id="scarce"),
+        pytest.param(
+            lambda: planted.tall((10_000, 1000), np.logspace(5, 0, 5), 1.6), 600, id="ill-conditioned"
+        ),
+        pytest.param(lambda: planted.tall((5000, 500), np.ones(5), 2, alpha=0.8), 1000, id="coherent"),
+    ],
+)
+def test_a_tall_matrix_on_which_algorithm_one_goes_astray_is_recovered_in_few_passes(draw, most_passes):
+    problem = draw()
+    model = rd.complete(problem.observed, 5, ridge=0, callback=lambda step: step.passes > most_passes)
+    assert errors_of(model)[0] > np.std(problem.values)
+    assert (model.report.stop_reason, model.report.warnings) == ("exact_fit", ())
+    assert problem.rel_rmse(model) < 1e-9
+
+
+def test_a_little_noise_leads_a_rescue_to_the_minimum_that_lies_by_the_truth():
+    problem = planted.tall((5000, 400), np.geomspace(5, 1, 5), 1.5, noise=1e-3)
+    found, best = (
+        rd.complete(problem.observed, 5, ridge=0, init=at) for at in ("svd", (problem.P, problem.Q))
+    )
+    assert errors_of(found)[0] > np.std(problem.values)
+    assert found.report.converged
+    assert found.report.passes < 400
+    assert problem.rel_rmse(found) == pytest.approx(problem.rel_rmse(best), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")
+def test_a_fit_with_too_few_entries_says_that_it_has_stalled():
+    problem = planted.tall((2000, 400), np.geomspace(5, 1, 5), 1.01, seed=1)
+    with pytest.warns(rd.DataWarning) as caught:
+        report = rd.complete(problem.observed, 5, ridge=0).report
+    assert any("stalled" in str(w.message) and "only 1.01 entries" in str(w.message) for w in caught)
+    assert (report.stop_reason, report.converged) == ("stalled", False)
+    assert report.passes < 2000
+
+
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():
     whole, X = banded(noise=0.01)
     left, _, right = np.linalg.svd(whole, full_matrices=False)

@@ -8,14 +8,15 @@ import numpy as np
 
 from .._kernels import layout
 from .._kernels.normal import add_normal_matrix
-from .._kernels.posterior import row_posteriors
+from .._kernels.packed import packed_traces
+from .._kernels.posterior import add_mean_squares, fill_columns, part_widths, row_posteriors, scratch_for
 from .._kernels.sweep import Linearisation
 from .engine import Engine
 from .operator import Operator
 from .shard import BlockData
 from .sizes import packed_normal_shape
 from .tree import Sums
-from .work import Pass
+from .work import Pass, RowOperand
 
 
 def packed_normal_matrix(operator: Operator) -> np.ndarray:
@@ -44,31 +45,61 @@ def _loose_rows(block: BlockData, R: np.ndarray, at: Linearisation, key: str, li
     return (np.array([count]),)
 
 
-class RowMoments(NamedTuple):
-    """Expectations under the rows' posteriors."""
+def mean_squares(engine: Engine, col_squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean of ``x² / col_squares``, and each column's mean of x² over that; 0 for an empty one."""
+    (totals, counts), rows = engine.run(Pass("mean-squares", _mean_squares, (col_squares,), 1))
+    return rows[:, 0], totals / np.maximum(counts, 1)
 
-    squared_error: float  # the mean over the entries
-    overall: np.ndarray  # p pᵀ, the mean over the rows
-    by_column: np.ndarray  # Σ_i p_i p_iᵀ over each column's rows
-    targets: np.ndarray  # Σ_i x_ij p_i for each column
+
+def _mean_squares(block: BlockData, col_squares: np.ndarray) -> Sums:
+    (indptr, indices, values, _), n = block.entries, len(col_squares)
+    totals, counts = np.zeros(n), np.zeros(n)
+    add_mean_squares(indptr, indices, values, col_squares, block.out, totals, counts)
+    return totals, counts
+
+
+class Columns(NamedTuple):
+    """The columns as the rows' posteriors see them; ``_kernels/posterior.py`` has the formulas."""
+
+    Q: np.ndarray  # the means
+    S: np.ndarray  # and covariances, n x r x r
+    weights: np.ndarray
+    scales: np.ndarray
+
+
+class RowMoments(NamedTuple):
+    """Expectations under the rows' posteriors. The first four are sums over each column's entries."""
+
+    grams: np.ndarray  # of p pᵀ, packed
+    targets: np.ndarray  # of x p
+    errors: np.ndarray  # of (x − p·q)²
+    counts: np.ndarray
+    overall: np.ndarray  # the mean of p pᵀ over the rows
     P: np.ndarray  # the means, if they were asked for
 
 
 def row_moments(
-    engine: Engine, Q: np.ndarray, S: np.ndarray, prior: np.ndarray, noise: float, *, means: bool
+    engine: Engine, columns: Columns, row_scales: RowOperand, prior: np.ndarray, noise: float, *, means: bool
 ) -> RowMoments:
-    """For columns with means Q and covariances S; see ``_kernels/posterior.py``."""
-    (n, r), width = Q.shape, layout.padded_width(Q.shape[1])
-    Q, S = (layout.padded(array.reshape(-1, r), width, np.float64) for array in (Q, S))
-    work = Pass("row-posteriors", _row_moments, (Q, S, prior, noise), width if means else 0)
-    ((error, entries), moments), P = engine.run(work)
-    overall = moments[n, :r, :r] / engine.matrix.shape[0]
-    return RowMoments(float(error / entries), overall, moments[:n, :r, :r], moments[:n, r, :r], P[:, :r])
+    Q, S, weights, scales = columns
+    (n, r), (second, width) = Q.shape, part_widths(Q.shape[1])
+    table = layout.zeros((n, second + width), np.float64)
+    fill_columns(Q, S, weights, scales, second, table)
+    work = Pass("row-posteriors", _row_moments, (row_scales, table, prior, noise), width if means else 0)
+    (moments,), P = engine.run(work)
+
+    overall, (k, l) = np.empty((r, r)), np.tril_indices(r)
+    overall[k, l] = overall[l, k] = moments[n, : len(k)] / engine.matrix.shape[0]
+    targets, errors, counts = moments[:n, second : second + r], *moments[:n, second + r : second + r + 2].T
+    errors = errors + packed_traces(moments[:n], S)  # what the columns' own uncertainty adds
+    return RowMoments(moments[:n], targets, errors, counts, overall, P[:, :r])
 
 
-def _row_moments(block: BlockData, Q: np.ndarray, S: np.ndarray, prior: np.ndarray, noise: float) -> Sums:
-    (n, width), r = Q.shape, len(prior)
-    moments, scratch = layout.zeros((n + 1, r + 1, width), Q.dtype), layout.zeros((5, r, width), Q.dtype)
-    P = block.out if block.out.size else Q[:0]
-    error = row_posteriors(*block.entries[:3], Q, S, prior, noise, P, moments, scratch, layout.width_of(Q))
-    return np.array([error, len(block.entries[1])]), moments
+def _row_moments(
+    block: BlockData, row_scales: np.ndarray, columns: np.ndarray, prior: np.ndarray, noise: float
+) -> Sums:
+    moments = layout.zeros((len(columns) + 1, columns.shape[1]), np.float64)
+    scratch = scratch_for(len(prior))
+    width = layout.width_of(scratch.covariance)
+    row_posteriors(*block.entries[:3], row_scales, columns, prior, noise, block.out, moments, scratch, width)
+    return (moments,)

@@ -1,20 +1,15 @@
 """The safeguard around Algorithm 1: when it takes over, and what it records."""
 
 import json
-import math
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from r2rils_dist._engine.engine import Engine
-from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.method import Start
 from r2rils_dist._solver.safeguard.guarded import exact_method
-from r2rils_dist._solver.safeguard.headway import Headway
-from r2rils_dist._solver.safeguard.state import Rescuing, Watched
 from r2rils_dist._solver.settings import Settings
 from r2rils_dist._store import as_store
 from tests.problems import masked
@@ -31,22 +26,6 @@ def states_from(method, state):
         yield (state := method.iterate(state))
 
 
-@pytest.mark.parametrize("wanders", [True, False])
-def test_only_a_wandering_run_gets_a_second_turn_from_where_it_was(wanders):
-    _, X = masked((600, 560), 3, 0.05, noise=0.1)
-    with method_for(X, 3, inner_tol=1e-10) as method:
-        state = method.iterate(method.start(Start(), np.random.default_rng(0)))
-        plain = method.iterate(method.iterate(state))
-        # A run that truly wanders is chaotic, and would differ between CPUs. So this one is given a past.
-        best = state.estimates._replace(best_rmse=state.rmse / (100 if wanders else 1))
-        state = method.iterate(replace(state, estimates=best, headway=Headway(0, 0, 19), effort=Effort()))
-        assert isinstance(state, Rescuing)
-        second = next(later for later in states_from(method, state) if later.found)
-        second = method.iterate(second)
-    assert isinstance(second, Watched) == wanders
-    assert math.isclose(second.rmse, plain.rmse, rel_tol=1e-7) == wanders
-
-
 def test_a_record_holds_arrays_and_plain_values_and_gives_the_same_next_iteration():
     _, X = masked((60, 40), 2, 0.5, noise=0.1)
     phases = set()
@@ -59,7 +38,7 @@ def test_a_record_holds_arrays_and_plain_values_and_gives_the_same_next_iteratio
                 resumed, unbroken = (method.iterate(one) for one in (method.restore(arrays | plain), state))
                 np.testing.assert_equal(method.record(resumed), method.record(unbroken))
             phases.add(record["phase"])
-    assert phases == {"algorithm-1", "between", "variational", "shrinking", "polishing", "settling"}
+    assert phases >= {"algorithm-1", "between", "variational", "shrinking", "polishing"}
 
 
 def _array(item):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._report import StopReason
 from ..factors import Factors
 from ..method import Result, Start
 from .problem import Problem
@@ -48,7 +49,8 @@ class AlgorithmOne:
 
     def finish(self, state: ExactState) -> Result:
         best, rmse = state.estimates.best, state.estimates.best_rmse / self.problem.scale
-        warnings = uniqueness_warnings(self.problem.engine, best, rmse, state.effort, state.seed)
+        effort = None if state.stop == StopReason.STALLED else state.effort
+        warnings = uniqueness_warnings(self.problem.engine, best, rmse, effort, state.seed)
         return self.result(state)._replace(warnings=warnings)
 
     def held_out_rmse(self, state: ExactState) -> float:

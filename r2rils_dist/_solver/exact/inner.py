@@ -13,19 +13,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._engine.exact_passes import packed_normal_matrix
 from ..._engine.operator import Operator, Product
 from ..._engine.sizes import may_factorise, packed_normal_shape
 from ..._kernels.normal import unpack
+from ..._runtime.blas import scipy_linalg
 from ..._store.matrix import Matrix
 from ..lsqr import lsqr
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
 MAX_STEPS = 4000  # as in the paper
-_MOST_AUTO_STEPS = 1000
+MOST_AUTO_STEPS = 1000
 _LOOSEST, _TIGHTEST = 1e-2, 1e-5
 _EASY_CONDITION = 10.0  # of the preconditioned K; above it the tolerance falls with its square
 
@@ -82,8 +82,10 @@ class InnerSolver:
         self._packed: np.ndarray | None = None
         self.first = operator.apply(1, self._zero, blocks=not effort.factorised)
 
-    def solve(self, tol: float | None, pull: Pull | None = None) -> np.ndarray:
-        """With ``tol=None`` the tolerance follows the effort."""
+    def solve(
+        self, tol: float | None, pull: Pull | None = None, most_steps: int = MOST_AUTO_STEPS
+    ) -> np.ndarray:
+        """With ``tol=None`` the tolerance follows the effort, and the steps have this limit."""
 
         def pulled(product: Product, gamma: float, z: np.ndarray) -> Product:
             if pull is None:
@@ -96,7 +98,9 @@ class InnerSolver:
             return pulled(self.operator.apply(gamma, z), gamma, z)
 
         shift = None if pull is None else pull.weights[: self.operator.at.lanes]
-        return self._improve(apply, self._zero, pulled(self.first, 1, self._zero), tol, shift, self._noise)
+        return self._improve(
+            apply, self._zero, pulled(self.first, 1, self._zero), tol, shift, self._noise, most_steps
+        )
 
     def invisible_part(self, z: np.ndarray, tol: float) -> np.ndarray:
         """What is left of z when ``‖K z‖`` is minimised from there: in the end, its part in the kernel."""
@@ -114,12 +118,13 @@ class InnerSolver:
         tol: float | None,
         shift: np.ndarray | None,
         noise: float,
+        most_steps: int = MOST_AUTO_STEPS,
     ) -> np.ndarray:
         """Factorise once the steps have cost as much as that would, and in all later solves."""
         if not self.effort.factorised:
             assert self.first.blocks is not None
             worth = steps_worth_a_factorisation(self.operator.engine.matrix, self.operator.at.lanes)
-            most = int(min(worth, _MOST_AUTO_STEPS if tol is None else MAX_STEPS))
+            most = int(min(worth, most_steps if tol is None else MAX_STEPS))
             wanted = self.effort.tolerance if tol is None else tol
             blocks = block_preconditioner(self.first.blocks, shift)
             x, _, _, steps = lsqr(apply, x, first, blocks, tol=wanted, max_steps=most, noise=noise)
@@ -152,7 +157,7 @@ def factorised_preconditioner(packed: np.ndarray, V: np.ndarray, shift: np.ndarr
 
     def solve(p: np.ndarray) -> np.ndarray:
         z = p[:, :r] if shift is not None else p[:, :r] - V @ (V.T @ p[:, :r])
-        z = scipy.linalg.cho_solve((factor, True), z.ravel(), check_finite=False).reshape(n, r)
+        z = scipy_linalg().cho_solve((factor, True), z.ravel(), check_finite=False).reshape(n, r)
         result = np.zeros_like(p)
         result[:, :r] = z if shift is not None else z - V @ (V.T @ z)
         return result
@@ -171,7 +176,7 @@ def _cholesky(packed: np.ndarray, n: int, r: int, shift: np.ndarray | float) -> 
         dense.reshape(-1)[:: n * r + 1] += (
             relative * (sizes + (sizes.mean() or 1.0)) + shift * np.ones(r)
         ).ravel()
-        factor, failed = scipy.linalg.lapack.dpotrf(dense.T, lower=True, clean=False, overwrite_a=True)
+        factor, failed = scipy_linalg().lapack.dpotrf(dense.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
             return np.asarray(factor)
     return np.eye(n * r, order="F")

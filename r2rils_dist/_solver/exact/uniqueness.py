@@ -31,9 +31,12 @@ _PROBES, _PROBE_TOL = 5, 1e-3
 
 
 def uniqueness_warnings(
-    engine: Engine, fit: LowRank, rmse: float, effort: Effort, seed: int
+    engine: Engine, fit: LowRank, rmse: float, effort: Effort | None, seed: int
 ) -> tuple[str, ...]:
-    """At most one warning. ``fit`` and ``rmse`` are in the engine's unit."""
+    """At most one warning. ``fit`` and ``rmse`` are in the engine's unit.
+
+    With no ``effort``, the one test that needs solves is left out.
+    """
     matrix, rank = engine.matrix, fit.Q.shape[1]
     cells, unit = math.prod(matrix.shape), engine.view.scale
     if matrix.n_entries == cells:
@@ -55,7 +58,7 @@ def uniqueness_warnings(
             "ridge.",
         )
     counted = pattern_warnings(matrix, rank, 0.0)  # these tell the user already
-    if not counted and has_free_direction(engine, fit, effort, np.random.default_rng(seed)):
+    if effort and not counted and has_free_direction(engine, fit, effort, np.random.default_rng(seed)):
         return (
             "The training error is small, but the data cannot determine the answer: other matrices of rank "
             f"{rank} fit the entries as well, and differ between them. Lower the rank, use a ridge, or add "

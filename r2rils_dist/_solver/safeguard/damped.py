@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.engine import Engine
-from ..exact.inner import Effort, InnerSolver, Pull
+from ..exact.inner import MOST_AUTO_STEPS, Effort, InnerSolver, Pull
 from ..exact.step_one import operator_at, pad
 from ..tangent import LowRank, low_rank
 
@@ -36,6 +36,7 @@ def damped_step(
     effort: Effort,
     tol: float | None,
     noise: float,
+    most_steps: int = MOST_AUTO_STEPS,
 ) -> DampedStep:
     (m, n), r = engine.matrix.shape, last.Q.shape[1]
     density = engine.matrix.n_entries / (m * n)
@@ -60,7 +61,7 @@ def damped_step(
     while damping <= _MOST_DAMPING:
         weights = penalty + damping * density * metric
         pull = Pull(pad(weights[None])[0], pad(last.Q * (-shrinkage / weights)))
-        Q = last.Q + solver.solve(tol, pull)[:, :r] / values
+        Q = last.Q + solver.solve(tol, pull, most_steps)[:, :r] / values
         moved, after = best_for(Q, P)
         if after < before:
             return DampedStep(low_rank(moved, Q), 1 - after / before, max(damping / 10, least), solver.effort)

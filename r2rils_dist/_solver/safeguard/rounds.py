@@ -6,8 +6,8 @@ lets the smoothing go, and polishes what it has found with damped steps:
 * variational Bayes, which recovers matrices from very few entries;
 * damped steps under a falling nuclear-norm penalty ("shrinking"), which suits banded sampling.
 
-The rounds end with an exact fit, or when the best value has been seen twice, or when their iterations are
-spent. The best estimate is then polished until a stopping rule is met.
+The rounds end with an exact fit, with a minimum that leaves no doubt, or when their iterations or passes are
+spent. The best estimate is then polished until a stopping rule is met, or else the fit has stalled.
 """
 
 from __future__ import annotations
@@ -19,101 +19,103 @@ from dataclasses import replace
 import numpy as np
 
 from ..._report import StopReason
-from ..determined import oversampling
 from ..exact.inner import Effort
 from ..exact.problem import Problem
+from ..exact.stopping import EXACT_FIT
 from ..tangent import LowRank
-from .damped import damped_step
 from .headway import Headway
+from .phases import FIRST_LEVEL, damped_iteration, variational_iteration
+from .stalled import is_scarce
 from .state import Phase, Rescuing, Round
-from .variational import first_beliefs, sweeps
+from .variational import first_beliefs
 
 log = logging.getLogger("r2rils_dist.solver")
 
 _WAYS = (Phase.VARIATIONAL, Phase.SHRINKING, Phase.SHRINKING)  # of the rounds, in turn
 _LAST_ROUND_BEGINS = 210  # so that the default max_iter leaves room to end it; a first round may begin later
-_POLISHING_PATIENCE = 25  # iterations without progress
+_MOST_PASSES = 500  # after which no round begins, unless the matrix is small enough for factorised solves
+_USEFUL = 0.5  # an error against the entries' size; a round keeps nothing of an estimate above it
 _SAME_VALUE = 1e-5  # two rounds whose errors agree to this share have found one minimum
-
-# Variational Bayes takes the noise for larger than its estimate, by a factor called the temperature, so that
-# no component fits a few entries only. The excess is cut each time that the noise ceases to fall.
-_HOTTEST, _COOLING, _NOISE_FALLS = 1.3, (1.0, 0.7, 0.4, 0.0), 0.9
-_MOST_VARIATIONAL = 40
-_AWAKE = 1e3  # a component's variance against the noise's; with all of them above it, least squares is safe
-
-# The shrinkage is a share, its level, of the spectral norm that the residual would have if it were noise.
-# The level falls in each iteration, and faster once an iteration gains little.
-_FIRST_LEVEL, _LEAST_LEVEL = 0.3, 1e-4
-_FALL, _SETTLED_FALL, _SETTLED_GAIN = 0.95, 0.7, 3e-2
+_EASY = 30.0  # the condition of the solves; random sampling stays below it, and banded sampling does not
 
 
-class Rounds:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._engine = problem, problem.engine
+def rescue(problem: Problem, state: Rescuing) -> Rescuing:
+    """One iteration of the safeguard."""
+    origin, began = state.estimates.last, problem.engine.passes
+    if state.round.phase == Phase.BETWEEN:
+        origin, at = _next_round(problem, state)
+        effort = Effort(factorised=state.effort.factorised)
+        state = replace(state, estimates=state.estimates._replace(rmse=math.inf), round=at, effort=effort)
+    headway = state.headway if state.round.age else Headway()  # each phase is judged by its own progress
 
-    def iterate(self, state: Rescuing) -> Rescuing:
-        origin, before = state.estimates.last, state.estimates
-        if state.round.phase == Phase.BETWEEN:
-            origin, at = self._next_round(state)
-            before = before._replace(rmse=math.inf)
-            state = replace(
-                state, estimates=before, round=at, effort=Effort(factorised=state.effort.factorised)
-            )
-        headway = state.headway if state.round.age else Headway()  # each phase is judged by its own progress
-        if state.round.phase == Phase.VARIATIONAL:
-            (estimate, at), effort = self._variational(state.round), state.effort
-        else:
-            estimate, at, effort = self._damped(origin, state)
-        estimates = self._problem.judged(before, estimate)
-        headway = headway.after(estimates.rmse / self._problem.size, estimates.step, effort.steps)
-        return self._reviewed(replace(state, estimates=estimates, effort=effort, headway=headway, round=at))
+    if is_variational := state.round.phase == Phase.VARIATIONAL:
+        estimate, state = variational_iteration(problem, state)
+    else:
+        estimate, state = damped_iteration(problem, state, origin)
 
-    def _reviewed(self, state: Rescuing) -> Rescuing:
-        """Only an exact fit or the last polish ends the run. Another stopping rule may end a round."""
-        if state.stop == StopReason.EXACT_FIT or state.round.phase == Phase.SETTLING:
-            return state
-        polished = state.stop or state.headway.idle >= _POLISHING_PATIENCE
-        if state.round.phase == Phase.POLISHING and state.round.age and polished:
-            state = replace(state, round=Round(), found=(*state.found, state.rmse / self._problem.size))
-        return replace(state, estimates=state.estimates._replace(stop=None))
+    estimates = problem.judged(state.estimates, estimate)
+    passes = problem.engine.passes - began
+    state = replace(state, estimates=estimates, passes=state.passes + passes)
+    # Ever shorter steps lead to a minimum, but with scarce entries that is not worth many passes.
+    is_hopeless = _passes_are_spent(state) and is_scarce(problem)
+    step = math.inf if is_hopeless else estimates.step
+    state = replace(
+        state,
+        headway=headway.after(state.rmse / problem.size, step, 0 if state.effort.factorised else passes),
+    )
+    if is_variational and state.rmse > EXACT_FIT * problem.size:  # slow sweeps are no sign of a minimum
+        return _with_stop(state, None)
+    return _reviewed(problem, state)
 
-    def _next_round(self, state: Rescuing) -> tuple[LowRank, Round]:
-        """Where the next round begins, or the last polish if there is none."""
-        found, best, size = sorted(state.found), state.estimates.best, self._problem.scaled_size
-        twice = len(found) > 1 and found[1] <= found[0] * (1 + _SAME_VALUE)
-        is_trial = self._problem.held_share > 0  # which has only to rank its setting, and gets one round
-        if twice or (found and (is_trial or state.iteration > _LAST_ROUND_BEGINS)):
-            return best, Round(Phase.SETTLING)
 
-        way = _WAYS[len(found) % len(_WAYS)]
-        log.debug("Iteration %d: round %d of the safeguard is %s.", state.iteration, len(found) + 1, way)
-        # The weaker components are the ones that go astray, and kept they would lead to the same place.
-        (n, r), V = best.Q.shape, best.Q.copy()
-        V[:, r // 2 :] = np.random.default_rng([state.seed, len(found)]).standard_normal((n, r - r // 2))
-        if way == Phase.VARIATIONAL:
-            return best, Round(way, beliefs=first_beliefs(V, size))
-        even = np.full_like(best.P, size * math.sqrt(n / r))  # a damped step reads only its column norms
-        return LowRank(even, np.linalg.qr(V)[0]), Round(way, level=_FIRST_LEVEL)
+def _reviewed(problem: Problem, state: Rescuing) -> Rescuing:
+    """Only an exact fit or the last polish of the best estimate ends the run. Another ends its round."""
+    phase, stop = state.round.phase, state.stop or (StopReason.STALLED if state.headway.is_lost else None)
+    if stop == StopReason.EXACT_FIT or phase == Phase.SETTLING:
+        return _with_stop(state, stop)
+    if stop and phase == Phase.POLISHING and state.round.age:
+        state = replace(state, round=Round(), found=(*state.found, state.rmse / problem.size))
+        is_best = state.rmse <= state.estimates.best_rmse * (1 + _SAME_VALUE)
+        if is_best and (_rounds_are_over(problem, state) or _is_beyond_doubt(problem, state)):
+            return _with_stop(state, stop)
+    return _with_stop(state, None)
 
-    def _damped(self, origin: LowRank, state: Rescuing) -> tuple[LowRank, Round, Effort]:
-        problem, at = self._problem, state.round
-        (m, n), entries = self._engine.matrix.shape, self._engine.matrix.n_entries
-        error = min(state.rmse / problem.size, 1.0) * problem.scaled_size
-        shrinkage = at.level * (error * (math.sqrt(entries / m) + math.sqrt(entries / n)))
-        inner = state.effort, problem.settings.inner_tol, problem.rounding
-        estimate, gain, damping, effort = damped_step(self._engine, origin, shrinkage, at.damping, *inner)
-        level = at.level * (_SETTLED_FALL if gain < _SETTLED_GAIN else _FALL)
-        if at.phase == Phase.SHRINKING and level < _LEAST_LEVEL:
-            return estimate, Round(Phase.POLISHING, damping=damping), effort
-        return estimate, at._replace(level=level, damping=damping, age=at.age + 1), effort
 
-    def _variational(self, at: Round) -> tuple[LowRank, Round]:
-        assert at.beliefs is not None
-        # At a temperature near the oversampling, the estimate of the noise would grow without end.
-        hottest = min(math.sqrt(max(oversampling(self._engine.matrix, self._problem.rank), 1.0)), _HOTTEST)
-        beliefs, estimate = sweeps(self._engine, at.beliefs, 1 + (hottest - 1) * _COOLING[at.stalls])
-        stalls = at.stalls + (beliefs.noise > _NOISE_FALLS * at.beliefs.noise)
-        awake = beliefs.variances.min() > _AWAKE * beliefs.noise
-        if awake or stalls == len(_COOLING) or at.age + 1 == _MOST_VARIATIONAL:
-            return estimate, Round(Phase.POLISHING)
-        return estimate, at._replace(beliefs=beliefs, stalls=stalls, age=at.age + 1)
+def _with_stop(state: Rescuing, stop: str | None) -> Rescuing:
+    return replace(state, estimates=state.estimates._replace(stop=stop))
+
+
+def _passes_are_spent(state: Rescuing) -> bool:
+    return state.passes > _MOST_PASSES and not state.effort.factorised
+
+
+def _rounds_are_over(problem: Problem, state: Rescuing) -> bool:
+    found = sorted(state.found)
+    twice = len(found) > 1 and found[1] <= found[0] * (1 + _SAME_VALUE)
+    spent = state.iteration > _LAST_ROUND_BEGINS or _passes_are_spent(state)
+    is_trial = problem.held_share > 0  # which has only to rank its setting, and gets one round
+    return bool(found) and (twice or spent or is_trial)
+
+
+def _is_beyond_doubt(problem: Problem, state: Rescuing) -> bool:
+    """Whether this is a minimum of randomly sampled entries, with every component above the noise."""
+    is_easy = not state.effort.factorised and state.effort.condition < _EASY
+    return state.stop is not None and is_easy and state.awake == problem.rank
+
+
+def _next_round(problem: Problem, state: Rescuing) -> tuple[LowRank, Round]:
+    """Where the next round begins, or the last polish if there is none."""
+    number, best, size = len(state.found), state.estimates.best, problem.scaled_size
+    if _rounds_are_over(problem, state):
+        return best, Round(Phase.SETTLING)
+
+    way = _WAYS[number % len(_WAYS)]
+    log.debug("Iteration %d: round %d of the safeguard is %s.", state.iteration, number + 1, way)
+    # The weaker components are the ones that go astray, and kept they would lead to the same place.
+    (n, r), V = best.Q.shape, best.Q.copy()
+    kept = r // 2 if state.estimates.best_rmse < _USEFUL * problem.size else 0
+    V[:, kept:] = np.random.default_rng([state.seed, number]).standard_normal((n, r - kept))
+    if way == Phase.VARIATIONAL:
+        return best, Round(way, beliefs=first_beliefs(problem.engine, V, size))
+    even = np.full_like(best.P, size * math.sqrt(n / r))  # a damped step reads only its column norms
+    return LowRank(even, np.linalg.qr(V)[0]), Round(way, level=FIRST_LEVEL)

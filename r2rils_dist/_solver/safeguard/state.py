@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._engine.exact_passes import Columns
 from ..exact.state import ExactState, Iterate, Record, Subspaces, restore_shared, shared_record
 from .damped import FIRST_DAMPING
 from .headway import Headway
 from .variational import Beliefs
 
 _ALGORITHM_ONE = "algorithm-1"  # the phase in the record of a watched state
+_HEADWAY = ("halved_error", "halved_step", "idle")
+_COLUMNS = ("means", "covariances", "col_weights", "col_scales")
 
 
 class Phase(StrEnum):
@@ -40,7 +45,6 @@ class Watched(Iterate):
     """Algorithm 1 is running, and the safeguard only looks on."""
 
     headway: Headway
-    found: tuple[float, ...] = ()  # the relative error at which each round so far ended
 
 
 @dataclass(frozen=True)
@@ -48,62 +52,53 @@ class Rescuing(ExactState):
     """The safeguard has taken over."""
 
     headway: Headway
-    found: tuple[float, ...]
-    round: Round
-    paused: Subspaces | None = None  # where Algorithm 1 stood, if it is to have a second turn
+    round: Round = field(default_factory=Round)
+    found: tuple[float, ...] = ()  # the relative error at which each round so far ended
+    passes: int = 0  # since it took over
+    awake: int | None = None  # the components that variational Bayes last found above the noise
 
 
 def record_of(state: Watched | Rescuing) -> Record:
-    record = shared_record(state) | {
-        "halved_error": state.headway.error,
-        "halved_step": state.headway.step,
-        "idle": state.headway.idle,
-        "found": list(state.found),
-    }
+    record = shared_record(state) | dict(zip(_HEADWAY, state.headway, strict=True))
     if isinstance(state, Watched):
         return record | {"phase": _ALGORITHM_ONE, "U": state.subspaces.U, "V": state.subspaces.V}
     phase, age, stalls, beliefs, level, damping = state.round
+    record |= {"found": list(state.found), "passes": state.passes, "awake": state.awake}
     record |= {"phase": phase.value, "age": age, "stalls": stalls, "level": level, "damping": damping}
-    if state.paused is not None:
-        record |= {"U": state.paused.U, "V": state.paused.V}
     if beliefs is not None:
-        record |= {
-            "means": beliefs.Q,
-            "covariances": beliefs.S,
-            "variances": beliefs.variances,
-            "noise": beliefs.noise,
-        }
+        record |= dict(zip(_COLUMNS, beliefs.columns, strict=True))
+        record |= {"row_scales": beliefs.row_scales, "variances": beliefs.variances, "noise": beliefs.noise}
     return record
 
 
 def state_of(record: Record) -> Watched | Rescuing:
     if "phase" not in record:
         record = _from_format_1(record)
-    shared, found = restore_shared(record), tuple(record["found"])
-    headway = Headway(record["halved_error"], record["halved_step"], record["idle"])
+    shared, headway = restore_shared(record), Headway(*(record[key] for key in _HEADWAY))
     if record["phase"] == _ALGORITHM_ONE:
-        return Watched(*shared, Subspaces(record["U"], record["V"]), headway, found)
+        return Watched(*shared, Subspaces(record["U"], record["V"]), headway)
     beliefs = None
     if "means" in record:
-        beliefs = Beliefs(record["means"], record["covariances"], record["variances"], record["noise"])
-    at = Round(
-        Phase(record["phase"]), record["age"], record["stalls"], beliefs, record["level"], record["damping"]
-    )
-    paused = Subspaces(record["U"], record["V"]) if "U" in record else None
-    return Rescuing(*shared, headway, found, at, paused)
+        columns = Columns(*(record[key] for key in _COLUMNS))
+        beliefs = Beliefs(columns, record["row_scales"], record["variances"], record["noise"])
+    phase = Phase(record["phase"])
+    at = Round(phase, record["age"], record["stalls"], beliefs, record["level"], record["damping"])
+    return Rescuing(*shared, headway, at, tuple(record["found"]), record["passes"], record["awake"])
 
 
 def _from_format_1(old: Record) -> Record:
-    """Format 1 nested its values, and kept subspaces of no rows once Algorithm 1 was over."""
-    watch, rescue = old["watch"], old["rescue"] or {"phase": _ALGORITHM_ONE, "found": [], "beliefs": None}
-    record = (
-        old | rescue | {"halved_error": watch["error"], "halved_step": watch["step"], "idle": watch["idle"]}
-    )
-    if rescue["phase"] == "resumed":
-        record["phase"] = _ALGORITHM_ONE
+    """Format 1 nested its values, and its variational Bayes neither scaled nor weighted a line."""
+    record = old | {
+        key: old["watch"][name] for key, name in zip(_HEADWAY, ("error", "step", "idle"), strict=True)
+    }
+    if not (rescue := old["rescue"]):
+        return record | {"phase": _ALGORITHM_ONE}
+    record |= rescue | {"passes": 0, "awake": None}
+    if rescue["phase"] == "resumed":  # a second turn of Algorithm 1, between two rounds
+        record["phase"] = Phase.BETWEEN
     if beliefs := rescue["beliefs"]:
-        record |= {"means": beliefs["Q"], "covariances": beliefs["S"]}
-        record |= {"variances": beliefs["variances"], "noise": beliefs["noise"]}
-    if not len(old["U"]):
-        del record["U"], record["V"]
+        ones = np.ones(len(old["Q"]))
+        record |= dict(zip(_COLUMNS, (beliefs["Q"], beliefs["S"], ones, ones), strict=True))
+        record |= {"row_scales": np.ones(len(old["P"])), "variances": beliefs["variances"]}
+        record["noise"] = beliefs["noise"]
     return record
