@@ -141,6 +141,7 @@ _COMMANDS = (
             flag("verify", "read everything, and check it against its checksums"),
             Option("rank", "R", o.RANK.parse, "also show the oversampling and the memory plan of such a fit"),
             Option("ridge", "auto|X", o.RIDGE.parse, "the fit that is planned: 0 takes more memory"),
+            choice("feedback", "explicit|implicit", "implicit: read and plan the entries as interactions"),
             DUPLICATES,
         ),
         reads=True,

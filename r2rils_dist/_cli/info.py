@@ -28,15 +28,17 @@ def info(given: Given) -> Result:
 
 def _entries(given: Given) -> Result:
     from .._engine.plan import plan_memory
+    from .._fit.defaults import FEEDBACK
     from .._fit.needs import first_needs
 
     rank = given.get("rank") if given.get("rank") != "auto" else None
+    feedback = given.get("feedback", FEEDBACK)
     with connect(given) as client:
-        store = store_of(given["path"], given, client)
+        store = store_of(given["path"], given, client, implicit=feedback == "implicit")
         result = store.describe(rank)
         if rank is not None:
             ridge, memory = given.get("ridge", "auto"), given.get("memory")
-            needs = first_needs(store._matrix, rank, None if ridge == "auto" else ridge)
+            needs = first_needs(store._matrix, rank, None if ridge == "auto" else ridge, feedback)
             try:
                 plan = str(plan_memory(store._matrix, needs, memory=memory, client=client or None))
             except InputError as refusal:  # here that is an answer, not a fault

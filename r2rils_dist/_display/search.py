@@ -49,7 +49,7 @@ def _along(name: str, choice: float, curves: dict[str, Iterable[Trial]], ax: Axe
         else:
             _plain_log_axis(ax)
     ax.axvline(choice, color="grey", linestyle="--", label=f"chosen: {choice:.3g}")
-    measure = "held-out NDCG" if ranked else "held-out RMSE"
+    measure = "held-out NDCG@20" if ranked else "held-out RMSE"
     ax.set(title=f"Choice of {name}", xlabel=name, ylabel=measure, yscale=scale_for(scores))
     ax.legend(fontsize="small" if len(curves) > 1 else None)
 
@@ -79,6 +79,7 @@ def _side_by_side(trials: Iterable[Trial], ax: Axes) -> None:
     errors: dict[str, float] = {}
     for trial in trials:
         kind = "learned" if trial.prior == "learned" else f"ridge {trial.ridge:.3g}"
+        kind += ", standardised" * trial.standardized
         label = "\n+ ".join([kind, *(_FEATURE_NAMES.get(name, name) for name in trial.features)])
         errors[label] = min(trial.rmse, errors.get(label, np.inf))
     ax.plot(list(errors.values()), range(len(errors)), "o")

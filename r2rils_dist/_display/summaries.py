@@ -66,7 +66,7 @@ def _of_interactions(report: Report) -> dict[str, str]:
         "Zero weight": _setting(report, "zero_weight"),
     }
     scores = [trial.ndcg for trial in report.trials if trial.ndcg is not None]
-    return facts | ({"Best held-out NDCG": f"{max(scores):.3g}"} if scores else {})
+    return facts | ({"Best held-out NDCG@20": f"{max(scores):.3g}"} if scores else {})
 
 
 def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:

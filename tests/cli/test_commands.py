@@ -95,6 +95,59 @@ def test_recommend_and_similar_give_what_the_model_gives(r2rils, files):
         pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(run.out)), frame, check_dtype=False)
 
 
+def test_evaluate_adds_the_ranking_to_the_errors(r2rils, files, monkeypatch):
+    model, test = rd.load_model(files / "model"), files / "test.csv"
+    result = r2rils("evaluate", files / "model", test, "--top", 5, "--threshold", 3.5, "--json").result
+    expected = model.evaluate_ranking(test, k=5, threshold=3.5)
+    for name in ("ndcg", "recall", "precision", "map", "coverage"):
+        assert (result[name], result["popular"][name]) == (
+            getattr(expected, name),
+            getattr(expected.popular, name),
+        )
+    assert (result["rmse"], result["rows"]) == (model.evaluate(test).rmse, expected.rows)
+
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(test.read_bytes())))
+    assert r2rils("evaluate", files / "model", "-", "--top", 5, "--threshold", 3.5, "--json").result == result
+
+    pd.read_csv(test).query("rating >= 3.5")[["user", "item"]].to_csv("pairs.csv", index=False)
+    of_pairs = r2rils("evaluate", files / "model", "pairs.csv", "--top", 5, "--json").result
+    assert (of_pairs["ndcg"], "rmse" in of_pairs) == (pytest.approx(expected.ndcg), False)
+
+
+def test_an_implicit_fit_of_generated_interactions_is_scored_by_its_ranking(r2rils):
+    size = ("--shape", 300, 100, "--entries", 6000, "--rank", 3, "--decay", 0.5)
+    assert r2rils("synth", "--kind", "interactions", *size, "--test", "test.csv", "--out", "s").status == 0
+    options = ("--rank", 3, "--feedback", "implicit", "--ridge", 0.01, "--zero-weight", 5)
+    fitted = r2rils("fit", "s", *options, "--out", "m", "--json").result
+    for result in (fitted, r2rils("info", "m", "--json").result):
+        assert (result["feedback"], result["ridge"], result["zero_weight"]) == ("implicit", 0.01, 5)
+    result = r2rils("evaluate", "m", "test.csv", "--json").result
+    assert (result["top"], "rmse" in result) == (10, False)
+    assert result["ndcg"] > result["popular"]["ndcg"]
+
+    Path("clicks.csv").write_text("user,item\na,x\na,x\na,y\nb,x\n")
+    described = r2rils("info", "clicks.csv", "--feedback", "implicit", "--rank", 1, "--json").result
+    assert (described["entries"], "memory_plan" in described) == (3, True)
+
+
+def test_a_learned_prior_with_features_gives_error_bars_for_a_new_item(r2rils, files):
+    rng = np.random.default_rng(0)
+    items = pd.DataFrame(rng.normal(size=(61, 3)).round(2), range(100, 161), ["a", "b", "c"])
+    items.to_csv("items.csv", index_label="item")
+    options = ("--prior", "learned", "--no-standardize", "--col-features", "items.csv")
+    options += ("--col-feature-columns", "a,c")
+    fitted = r2rils("fit", files / "train.csv", "--rank", 2, *options, "--out", "m", "--json").result
+    assert (fitted["prior"], fitted["effective_rank"], fitted["cols"]) == ("learned", 2, 61)
+    assert fitted["noise"] == pytest.approx(0.1, rel=0.3)
+
+    Path("pairs.csv").write_text("user,item\nu1,100\nu1,160\n")
+    found = pd.read_csv(io.StringIO(r2rils("predict", "m", "pairs.csv", "--std").out))
+    same = {"standardize": False, "col_features": items[["a", "c"]], "client": False}
+    expected = rd.complete(files / "train.csv", 2, **same).predict("u1", [100, 160], return_std=True)
+    np.testing.assert_allclose(found[["prediction", "std"]].T, expected, rtol=1e-4)
+    assert found["std"][1] > found["std"][0]
+
+
 def test_split_divides_the_entries(r2rils, files):
     result = r2rils(
         "split", files / "train.csv", "--train", "a", "--test", "b", "--test-share", 0.3, "--json"

@@ -114,14 +114,14 @@ def test_implicit_trials_are_drawn_by_their_ndcg():
     }
     ranks = replace(IMPLICIT, trials=(*IMPLICIT.trials, replace(IMPLICIT.trials[0], rank=2, ndcg=0.1)))
     (ax,) = plot_model(ranks, np.ones(4), "search", None).axes
-    assert (ax.lines[0].get_xydata().tolist(), ax.get_ylabel()) == ([[2, 0.1], [4, 0.23]], "held-out NDCG")
+    assert (ax.lines[0].get_xydata().tolist(), ax.get_ylabel()) == ([[2, 0.1], [4, 0.23]], "held-out NDCG@20")
 
 
 def test_a_summary_says_what_kind_of_model_it_is():
     predictor = known(30, 20).model._predictor
     learned, implicit = (Page(model_html(predictor, kind)).text for kind in (LEARNED, IMPLICIT))
     assert all(fact in learned for fact in ("Prior learned", "deviation 0.75", "Effective rank 3 of 4"))
-    assert all(fact in implicit for fact in ("Feedback implicit", "Zero weight 10, chosen", "NDCG 0.23"))
+    assert all(fact in implicit for fact in ("Feedback implicit", "Zero weight 10, chosen", "NDCG@20 0.23"))
     assert "RMSE" not in implicit
 
 
