@@ -7,7 +7,9 @@ from .harness import parser_for
 
 BENCHMARKS = (
     "race --rank 15",
-    "race --rank 50 --peers cmfrec cmfrec-scaled",
+    "race --rank 63 --peers cmfrec-scaled libmf",
+    "ranks",
+    "ranking --cases speed scale",
     "plain",
     "kernel",
     "startup",

@@ -4,25 +4,53 @@ import argparse
 import json
 import threading
 import time
+import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
 MIB = 2**20
+ITERATIONS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, 32)  # the limits under which a fit is timed
 
 
-def parser_for(description):
-    parser = argparse.ArgumentParser(description=description)
+def parser_for(description, tunes=False):
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--tiny", action="store_true", help="a size that only shows that it runs")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="where results go")
+    if tunes:
+        parser.add_argument("--tune", action="store_true", help="only tune, on one thread, for a later run")
     return parser
 
 
-def timed(function, *args, **options):
-    began = time.perf_counter()
+def threads():
+    """As many as a fit of ours uses."""
+    from r2rils_dist._runtime.parallel import local_threads
+
+    return local_threads()
+
+
+def complete(data, rank, **options):
+    """Without a bar, and without the warning of a fit that is cut short."""
+    import r2rils_dist as rd
+
+    with warnings.catch_warnings(action="ignore"):
+        return rd.complete(data, rank, progress=False, **options)
+
+
+def run_cases(args, name, cases):
+    """A table for each case that was asked for. A case is a function that yields its rows."""
+    return [
+        row for case in args.cases for row in write_table(args.out, f"{name}-{case}", [*cases[case](args)])
+    ]
+
+
+def timed(function, *args, clock=time.perf_counter, **options):
+    began = clock()
     result = function(*args, **options)
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
 @contextmanager

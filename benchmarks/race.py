@@ -1,100 +1,92 @@
-"""Generated ratings: the time to reach each peer's final test error, and the cost of ``ridge="auto"``.
+"""Generated ratings with 100 true factors of decaying strength: our time to reach each peer's test error.
 
-A peer runs 10 iterations, with its penalty tuned on the test set, which favours it. Our ridge is the one that
-``"auto"`` chooses from the training entries. Each of our points is a whole call of ``complete`` on three
-arrays, with that ridge and a given ``max_iter``.
+A peer's settings are tuned on the test set, which favours it. Ours are the default fit, and a fixed ridge
+that a search on the training entries chose. Each of our points is a whole call of ``complete`` on three
+arrays, with a given ``max_iter``.
 """
 
-import warnings
 from functools import cache
 
-import numpy as np
+from .data import generated
+from .harness import ITERATIONS, complete, parser_for, plot_race, threads, timed, write_table
+from .peers import RATING_PEERS
+from .tuning import described, kept, tuned
 
-import r2rils_dist as rd
-from r2rils_dist._runtime.parallel import local_threads
-from r2rils_dist._store.synth import ratings
-
-from .harness import parser_for, plot_race, timed, write_table
-from .peers import PEERS
-
-PEER_ITERATIONS = 10
+QUICK_SECONDS = 30  # a peer that ends sooner is also run for a half and a quarter of its iterations
 
 
-def tuned_curve(fit, penalty, error_of):
-    """Halve or double the penalty while that helps. Returns it, and (seconds, error) as iterations grow."""
+def searched_ridge(out, data, rank):
+    return kept(
+        out, f"{data.name}-ridge-{rank}", lambda: complete(data.train, rank, prior="ridge").report.ridge
+    )
+
+
+def peer_runs(args, data, name):
+    """Its settings, seconds and error, the tuned run last."""
+    peer, grids = RATING_PEERS[name]
+    label = f"{data.name}-{name}" + ("" if "rank" in grids else f"-{args.rank}")
+    with peer(data, args.rank, 1 if args.tune else threads()) as fit:
+
+        def run(settings):
+            seconds, predict = fit(**settings)
+            return settings, seconds, data.rmse(predict)
+
+        best, _ = tuned(args.out, label, grids, lambda **settings: run(settings)[2], walk=not args.tiny)
+        if args.tune:
+            return []
+        fit(**best | {"iterations": 1})  # warms the peer up
+        whole = run(best)
+        shorter = (4, 2) if whole[1] < QUICK_SECONDS and not args.tiny else ()
+        return [*(run(best | {"iterations": best["iterations"] // part}) for part in shorter), whole]
+
+
+def our_runs(data, rank, options, targets):
+    """For each target error, the first run that reaches it; then the whole fit; then all as a curve."""
 
     @cache
-    def run(penalty, iterations=PEER_ITERATIONS):
-        seconds, predict = fit(penalty, iterations)
-        print(
-            f"  penalty {penalty:g}, {iterations} iterations: {seconds:.1f} s, {error_of(predict):.5f}",
-            flush=True,
-        )
-        return seconds, error_of(predict)
+    def run(**limit):
+        seconds, model = timed(complete, data.train, rank, **options, **limit)
+        return {"iterations": model.report.iterations, "seconds": seconds, "error": data.rmse(model.predict)}
 
-    run(penalty, 1)  # warms the peer up
-    for factor in (0.5, 2):
-        while run(penalty * factor)[1] < run(penalty)[1]:
-            penalty *= factor
-    return penalty, [run(penalty, 2), run(penalty, 5), run(penalty)]
+    complete(data.train, rank, max_iter=1, **options)  # loads the compiled code
+    whole, short = run(), []
+    reachable = min((target for target in targets if whole["error"] <= target), default=float("inf"))
+    for count in ITERATIONS:
+        short.append(run(max_iter=count))
+        if short[-1]["error"] <= reachable or short[-1]["iterations"] >= whole["iterations"]:
+            break
+    runs = [*short, whole]
+    firsts = [next((run for run in runs if run["error"] <= target), None) for target in targets]
+    return firsts, whole, [(run["seconds"], run["error"]) for run in runs]
 
 
 def main(argv=None):
-    parser = parser_for(__doc__)
+    parser = parser_for(__doc__, tunes=True)
     parser.add_argument("--rank", type=int, default=15)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--peers", nargs="*", choices=RATING_PEERS, default=list(RATING_PEERS))
     args = parser.parse_args(argv)
-    shape, entries = ((400, 200), 12_000) if args.tiny else ((70_000, 10_000), 10_000_000)
-    train, test = ratings(shape, entries, args.rank)
+    data = generated(args.out, "ratings", "tiny" if args.tiny else "10M")
+    peers = {name: peer_runs(args, data, name) for name in args.peers}
+    ridge = searched_ridge(args.out, data, args.rank)
+    if args.tune:
+        return []
 
-    def error_of(predict):
-        predicted = np.clip(np.nan_to_num(predict(*test[:2]), nan=train[2].mean()), 1, 5)
-        return float(np.sqrt(np.mean((predicted - test[2]) ** 2)))
-
-    def ours(repeats=3, **options):
-        with warnings.catch_warnings(action="ignore"):
-            runs = [timed(rd.complete, train, args.rank, progress=False, **options) for _ in range(repeats)]
-        return (
-            float(np.median([seconds for seconds, _ in runs])),
-            error_of(runs[0][1].predict),
-            runs[0][1].report,
-        )
-
-    def row(solver, penalty, iterations, seconds, error):
-        return {
-            "solver": solver,
-            "penalty": penalty,
-            "iterations": iterations,
-            "seconds": seconds,
-            "error": error,
-        }
-
-    ours(1, max_iter=1)  # loads the compiled code
-    *auto, report = ours(1)
-    ridge = report.ridge
-    *fixed, fixed_report = ours(1, ridge=ridge)
+    curves = {name: [run[1:] for run in runs] for name, runs in peers.items()}
+    targets = [(name, *run) for name, runs in peers.items() for run in runs]
     rows = [
-        row("ours, converged", ridge, fixed_report.iterations, *fixed),
-        row('ours, ridge="auto"', ridge, report.iterations, *auto) | {"ratio": auto[0] / fixed[0]},
+        {"solver": name, "settings": described(settings), "seconds": seconds, "error": error}
+        for name, settings, seconds, error in targets
     ]
-    counts = [k for k in (1, 2, 3, 4, 5, 6, 8, 11) if k < fixed_report.iterations]
-    points = {k: ours(3 if k < 5 else 1, ridge=ridge, max_iter=k)[:2] for k in counts}
-    points[fixed_report.iterations] = tuple(fixed)
-    curves = {"r2rils-dist": list(points.values())}
-    for name in args.peers:
-        peer, first = PEERS[name]
-        with peer(train, shape, args.rank, local_threads()) as fit:
-            penalty, curves[name] = tuned_curve(fit, first, error_of)
-        seconds, error = curves[name][-1]
-        rows.append(row(name, penalty, PEER_ITERATIONS, seconds, error))
-        k = next((k for k, point in points.items() if point[1] <= error), None)
-        if k is None:
-            rows.append({"solver": f"ours never reaches {name}'s error"})
-        else:
-            rows.append(
-                row(f"ours, to {name}'s error", ridge, k, *points[k]) | {"ratio": seconds / points[k][0]}
+    for label, options in {"ours, default": {}, f"ours, ridge {ridge:.3g}": {"ridge": ridge}}.items():
+        firsts, whole, curves[label] = our_runs(data, args.rank, options, [target[3] for target in targets])
+        rows.append({"solver": label, "settings": "to its end", **whole})
+        for (name, settings, seconds, _), first in zip(targets, firsts, strict=True):
+            goal = f"the error of {name} after {settings['iterations']}"
+            reached = (
+                {"settings": f"to {goal}", **first, "ratio": seconds / first["seconds"]} if first else {}
             )
-    plot_race(args.out, f"race-{args.rank}", f"{entries:,} ratings, rank {args.rank}", curves)
+            rows.append({"solver": label, "settings": f"never reaches {goal}"} | reached)
+    plot_race(args.out, f"race-{args.rank}", f"{len(data.train[0]):,} ratings, rank {args.rank}", curves)
     return write_table(args.out, f"race-{args.rank}", rows)
 
 

@@ -1,32 +1,87 @@
 """The benchmarks of the solver, at a size where they show only that they run and agree."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
-from benchmarks import kernel, plain, race, scale, startup
+from benchmarks import accuracy, kernel, plain, race, ranking, ranks, scale, startup
+from benchmarks.tuning import Grid, tuned
+
+pytestmark = pytest.mark.slow
 
 
-def test_the_race_without_peers(tmp_path):
-    fixed, auto = race.main(["--tiny", "--rank=3", "--peers", "--out", str(tmp_path)])
-    assert auto["error"] == pytest.approx(fixed["error"], rel=0.01)
+@pytest.fixture
+def tiny(tmp_path):
+    return lambda benchmark, *words: benchmark.main(["--tiny", "--out", str(tmp_path), *words])
+
+
+def needs(*modules):
+    for module in modules:
+        pytest.importorskip(module, reason="the peers come with the bench extra")
+    if "pyspark" in modules and not shutil.which("java"):
+        pytest.skip("Spark needs Java")
+
+
+def test_the_race_without_peers(tiny, tmp_path):
+    default, fixed = tiny(race, "--rank=3", "--peers")
+    assert default["error"] == pytest.approx(fixed["error"], rel=0.03)
     assert (tmp_path / "race-3.png").stat().st_size > 1000
 
 
-@pytest.mark.parametrize(("peer", "module"), [("cmfrec", "cmfrec"), ("spark", "pyspark")])
-def test_a_tuned_peer_is_about_as_accurate(tmp_path, peer, module):
-    pytest.importorskip(module, reason="the peers come with the bench extra")
-    if peer == "spark" and not shutil.which("java"):
-        pytest.skip("Spark needs Java")
-    rows = race.main(["--tiny", "--rank=3", "--peers", peer, "--out", str(tmp_path)])
-    assert rows[2]["error"] == pytest.approx(rows[0]["error"], rel=0.1)
+@pytest.mark.parametrize(("peer", "module"), [("cmfrec", "cmfrec"), ("libmf", "libmf"), ("spark", "pyspark")])
+def test_a_peer_is_about_as_accurate_and_is_raced_to_its_error(tiny, peer, module):
+    needs(module)
+    theirs, ours, first, *_ = tiny(race, "--rank=3", "--peers", peer)
+    assert theirs["error"] == pytest.approx(ours["error"], rel=0.2)
+    assert first["error"] <= theirs["error"]
+    assert first["ratio"] == theirs["seconds"] / first["seconds"]
 
 
-def test_tuning_walks_to_the_best_penalty():
-    def fit(penalty, iterations):
-        return 1.0, abs(penalty - 7) + 1 / iterations
+def test_tuning_walks_to_the_best_settings_once(tmp_path):
+    def loss_of(penalty, iterations):
+        return 1 + abs(penalty - 7) + 1e-3 / iterations
 
-    assert race.tuned_curve(fit, 1, float) == (8, [(1.0, 1.5), (1.0, 1.2), (1.0, 1.1)])
+    grids = {"penalty": Grid((1, 2, 4, 8, 16), 1), "iterations": Grid((1, 2, 4, 8), 8)}
+    best = {"penalty": 8, "iterations": 1}  # more iterations gain too little for their time
+    assert tuned(tmp_path, "peer", grids, loss_of) == tuned(tmp_path, "peer", grids, None) == (best, 2.001)
+
+
+def test_a_checkout_agrees_with_itself_and_features_are_used(tiny):
+    fixed, _, _, without, given = tiny(
+        ranks, "--cases", "fixed", "iteration", "features", "--against", str(Path(__file__).parents[1])
+    )
+    assert fixed["error ratio"] == 1
+    assert given["train RMSE"] != without["train RMSE"]
+
+
+def test_both_ways_to_score_a_ranking_agree(tiny):
+    default, _, _, search = tiny(ranking, "--rank=3", "--cases", "small", "speed", "--peers")
+    assert search["NDCG"] == pytest.approx(default["NDCG"], rel=1e-3)
+
+
+def test_implicit_ranks_about_as_well(tiny):
+    needs("implicit")
+    theirs, ours, *_ = tiny(ranking, "--rank=3", "--cases", "speed", "--peers", "implicit")
+    assert theirs["NDCG"] == pytest.approx(ours["NDCG"], rel=0.3)
+
+
+def test_interactions_fit_on_workers(tiny):
+    (row,) = tiny(ranking, "--rank=3", "--cases", "scale")
+    assert row["NDCG"] > row["most popular"]
+    assert "MiB" in row["plan"]
+
+
+def test_features_and_imputers_beat_the_means(tiny):
+    none, given, folded, _, table = tiny(accuracy, "--rank=3", "--cases", "features", "tables", "--peers")
+    assert max(given["RMSE"], folded["RMSE"]) < 0.6 * none["RMSE"]
+    assert max(table["ours"], table["KNNImputer"], table["IterativeImputer"]) < table["column means"]
+
+
+def test_cmfrec_and_gibbs_sampling_are_about_as_accurate(tiny):
+    needs("cmfrec", "myfm")
+    *theirs, ours = tiny(accuracy, "--rank=3", "--cases", "ratings")
+    assert [row["RMSE"] for row in theirs] == pytest.approx([ours["RMSE"]] * 3, rel=0.1)
 
 
 def test_the_plain_method_recovers_as_ours_does(tmp_path):
@@ -34,8 +89,14 @@ def test_the_plain_method_recovers_as_ours_does(tmp_path):
     assert max(row["error"], row["plain error"]) < 1e-10
 
 
-def test_the_kernel_benchmark(tmp_path):
-    assert [row["speed-up"] > 0 for row in kernel.main(["--tiny", "--out", str(tmp_path)])] == [True] * 3
+def test_the_kernel_benchmark_times_the_same_fit_everywhere(tiny):
+    one_thread, two_threads, other_process = (row["training RMSE"] for row in tiny(kernel))
+    assert one_thread == two_threads == other_process < 0.8
+
+
+def test_a_speed_up_is_the_median_of_the_turns_ratios():
+    row = kernel.compared("case", ours=[1, 4, 2], theirs=[5, 4, 6], unit=0.5)
+    assert row == {"case": "case", "time": 4, "against": 10, "speed-up": 3}
 
 
 def test_threads_workers_and_streaming_give_the_same_bits(tmp_path):
