@@ -30,9 +30,14 @@ def main():
     print("\nSome ratings that the fit has not seen:")
     print(some.assign(predicted=model.predict(some.user, some.item).round(2)).to_string(index=False))
 
+    # Predicted ratings make poor lists. For a top 10, fit who has watched what.
+    lists = rd.complete(train, rank=8, feedback="implicit")
+    ranking = lists.evaluate_ranking(test, k=10)
+    print(f"\nNDCG@10 {ranking.ndcg:.3f}; the most popular films give {ranking.popular.ndcg:.3f}")
+
     user = some.user.iloc[0]
     print(f"\nWhat user {user} should watch next:")
-    print(model.recommend(user, k=3).round(2).to_string(index=False))
+    print(lists.recommend(user, k=3).round(2).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""A nightly job: ingest the ratings so far, start from the last model, evaluate, and write recommendations.
+"""A nightly job: ingest the ratings so far, start from the last models, check them, and publish them.
 
     python examples/nightly.py 'ratings/*.csv' work/ [--scheduler tcp://...]
 
-`work/` keeps the store, the model and recommendations.parquet from night to night. Each is replaced in one
-step, so a job that is killed leaves yesterday's in place, and the same command picks up its checkpoint.
-The exit status is 1 if the new model fails the check, and 75 if the fit should be run again.
+It keeps two models. `work/model` predicts ratings, and `work/lists`, fitted to who has rated what, chooses
+the top 10s in `work/recommendations.parquet`. Each is replaced in one step, so a job that is killed leaves
+yesterday's in place, and the same command picks up its checkpoints. The exit status is 1 if a new model
+fails its check, and 75 if the job should be run again.
 """
 
 import argparse
@@ -20,33 +21,40 @@ import r2rils_dist as rd
 
 log = logging.getLogger("nightly")
 
+FEEDBACK = {"model": "explicit", "lists": "implicit"}
+
 
 def run(ratings, work, rank, max_rmse, time_limit):
     # Someone who rates a film again has changed their mind; files are read in the order of their names.
     store = rd.ingest(ratings, work / "ratings.zarr", duplicates="last", overwrite=True)
     train, test = store.split(work / "train.zarr", work / "test.zarr", test_share=0.02, overwrite=True)
 
-    # An earlier model also lends its ridge, so only the first night has to search for one.
-    warm = (work / "model" / "zarr.json").exists()
-    init = rd.load_model(work / "model") if warm else "svd"
-    checkpoint = work / f"checkpoint-{store.n_entries}"  # a checkpoint belongs to one night's data
-    trial = rd.complete(train, rank, init=init, checkpoint=checkpoint, time_limit=time_limit)
-    if trial.report.stop_reason.resumable:
-        return 75
+    trials = {}
+    for name, feedback in FEEDBACK.items():
+        # An earlier model also lends its settings, so only the first night has to search for them.
+        warm = (work / name / "zarr.json").exists()
+        init = rd.load_model(work / name) if warm else "svd"
+        checkpoint = work / f"checkpoint-{name}-{store.n_entries}"  # a checkpoint belongs to one night's data
+        options = {"init": init, "checkpoint": checkpoint, "time_limit": time_limit}
+        trials[name] = trial = rd.complete(train, rank, feedback=feedback, **options)
+        if trial.report.stop_reason.resumable:
+            return 75
+        log.info("%s start of %s: %d passes", "Warm" if warm else "Cold", name, trial.report.passes)
     for done in work.glob("checkpoint-*"):
         shutil.rmtree(done)
 
-    rmse = trial.evaluate(test).rmse
-    log.info("%s start: %d passes, test RMSE %.4f", "Warm" if warm else "Cold", trial.report.passes, rmse)
-    if rmse > max_rmse:
-        log.error("That is above %g, so the earlier model and recommendations stay.", max_rmse)
+    rmse, ranking = trials["model"].evaluate(test).rmse, trials["lists"].evaluate_ranking(test, k=10)
+    log.info("Test RMSE %.4f, NDCG@10 %.4f (most popular: %.4f)", rmse, ranking.ndcg, ranking.popular.ndcg)
+    if rmse > max_rmse or ranking.ndcg < ranking.popular.ndcg:
+        log.error("That is not good enough, so the earlier models and recommendations stay.")
         return 1
 
     # A few more passes take in the test entries too, so that nobody is offered what they have rated.
-    model = rd.complete(store, rank, init=trial)
-    model.save(work / "model", overwrite=True)
-    written = model.write_recommendations(work / "recommendations.parquet", k=10, overwrite=True)
-    log.info("Wrote %d recommendations for %d users", written.count, model.shape[0])
+    for name, feedback in FEEDBACK.items():
+        rd.complete(store, rank, feedback=feedback, init=trials[name]).save(work / name, overwrite=True)
+    lists = rd.load_model(work / "lists")
+    written = lists.write_recommendations(work / "recommendations.parquet", k=10, overwrite=True)
+    log.info("Wrote %d recommendations for %d users", written.count, lists.shape[0])
     return 0
 
 
@@ -58,7 +66,7 @@ def main(argv=None):
     parser.add_argument(
         "--max-rmse", type=float, default=float("inf"), help="publish no model worse than this"
     )
-    parser.add_argument("--time-limit", type=float, help="seconds after which the fit stops, to be resumed")
+    parser.add_argument("--time-limit", type=float, help="seconds after which a fit stops, to be resumed")
     parser.add_argument(
         "--scheduler", help="the address of a Dask scheduler; default: this machine's threads"
     )

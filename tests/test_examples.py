@@ -51,8 +51,18 @@ def test_first_fit(script, capsys):
     script("first_fit.py", run_name="__main__")
     printed = capsys.readouterr().out
     rmse, guess = map(float, re.search(r"Test RMSE ([\d.]+); .* ([\d.]+)", printed).groups())
-    assert rmse < 0.6 * guess
+    assert rmse < 0.56 < 0.7 * guess  # the noise alone is 0.52
+    ndcg, popular = map(float, re.search(r"NDCG@10 ([\d.]+); .* ([\d.]+)", printed).groups())
+    assert ndcg > 1.1 * popular
     assert len(re.findall(r"[a-z]+-\d+", printed)) == 5 + 3
+
+
+def test_a_new_film_goes_to_the_fans_of_its_genre(script, capsys):
+    script("new_item.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    expected = [("horror", "horror"), ("comedy", "comedy")]
+    assert re.findall(r"mostly watches (\w+), .*: new (\w+)", printed) == expected
+    assert re.findall(r"new (\w+) +(\w+)-\d+", printed) == [pair for pair in expected for _ in range(3)]
 
 
 @pytest.mark.filterwarnings("ignore:The fit reached its time limit")
@@ -77,20 +87,23 @@ def test_three_nights(script, tmp_path, caplog, cluster):
     found = pd.read_parquet(top)
     assert found.row.nunique() == 500
     assert found.merge(ratings, left_on=["row", "col"], right_on=["user", "item"]).empty
-    cold, warm = (int(re.search(rf"{kind} start: (\d+)", caplog.text)[1]) for kind in ("Cold", "Warm"))
-    assert warm < cold / 2
+    assert rd.load_model(work / "lists").report.feedback == "implicit"
+    for name in ("model", "lists"):
+        cold, warm = (re.search(rf"{kind} start of {name}: (\d+)", caplog.text) for kind in ("Cold", "Warm"))
+        assert int(warm[1]) < int(cold[1]) / 2
 
 
 def test_the_notebook_on_recommendations(notebook):
     checks = """
 spectrum = model.svd()[1]
 assert spectrum[5] < spectrum[4] / 2
-assert model.similar(film, k=5).similar.str.startswith("horror").all()
-assert model.fold_in(newcomer).recommend("newcomer", k=3).col.str.startswith("horror").all()
+assert lists.similar(film, k=5).similar.str.startswith("horror").all()
+assert ndcg["implicit"] > max(ndcg["most popular"], ndcg["ratings"])
+assert lists.fold_in(newcomer).recommend("newcomer", k=3).col.str.startswith("horror").all()
 """
     outputs = notebook("recommendations.ipynb", checks)
     assert len(shown(outputs, "image/png")) == 2
-    assert sum("<b>Store</b>" in html or "<b>Model</b>" in html for html in shown(outputs, "text/html")) == 2
+    assert sum("<b>Store</b>" in html or "<b>Model</b>" in html for html in shown(outputs, "text/html")) == 3
     text = "".join(shown(outputs, "text/plain"))
     assert float(re.search(r"rmse=([\d.]+)", text)[1]) < 0.6
     assert "count=60000" in text
