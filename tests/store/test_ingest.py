@@ -18,7 +18,7 @@ from benchmarks import ingest as benchmark
 from r2rils_dist._folders.writer import FolderWriter
 from r2rils_dist._readers import Batch, Source
 from r2rils_dist._store import as_store, check_visible
-from r2rils_dist._store.ingestion import runs
+from r2rils_dist._store.ingestion import partition
 from r2rils_dist._store.ingestion.pipeline import ingest_into
 from r2rils_dist._store.resources import Resources
 from tests.store.helpers import as_dict, contents, files_in, fingerprint, frame_of, random_entries
@@ -199,8 +199,8 @@ def test_a_changed_spill_file_is_noticed(tmp_path, short_runs, monkeypatch):
         file.write_bytes(b"\xff" + file.read_bytes()[1:])
         return partition_runs(runs_read, *arguments)
 
-    partition_runs = runs.partition_runs
-    monkeypatch.setattr(runs, "partition_runs", after_damage)
+    partition_runs = partition.partition_runs
+    monkeypatch.setattr(partition, "partition_runs", after_damage)
     with pytest.raises(OSError, match="temporary file"):
         rd.ingest(np.ones((5, 5)), tmp_path / "store")
 

@@ -2,7 +2,7 @@
 
     read        each part of the input  ->  runs, and a count of every id         (runs.py)
     outline     the counts              ->  positions, orientation, block bounds   (blocks.py)
-    partition   each run                ->  its entries for each block             (runs.py)
+    partition   each run                ->  its entries for each block             (partition.py)
     sort        each block's entries    ->  the block in CSR form                  (sorting.py, repeats.py)
 
 The stages run in parallel, on threads or on a cluster. What passes between them is in a ``Spill``.
@@ -29,7 +29,7 @@ from ..contents import Contents
 from ..matrix import Block
 from ..resources import MIB, Resources
 from ..visible import able_to_write
-from . import runs
+from . import partition, runs
 from .repeats import RepeatedPair, without_repeats
 from .sorting import sorted_block
 from .spill import ArrayLoader, Parcel, Scratch, Spill
@@ -116,7 +116,7 @@ def build(
     outline = _outline(source, reading, resources)
     starts = row_starts(outline.row_counts, block_entries)
     task_bytes = _block_bytes(outline, starts, resources)
-    parcels = runs.partition_runs(reading.runs, outline, starts, spill, resources)
+    parcels = partition.partition_runs(reading.runs, outline, starts, spill, resources)
     recipes = _recipes(parcels, outline, starts, duplicates)
     if duplicates != "error":
         # Merging changes the counts, and with them the bounds: the store must be that of a clean input.

@@ -1,4 +1,4 @@
-"""Ingest's first two stages: read the input into runs, then partition each run among the blocks.
+"""Ingest's first stage: read the input into runs.
 
 A run is a few million consecutive entries with their ids coded apart from all other runs, so the parts
 of the input can be read anywhere and at once. Positions exist only when every id has been seen.
@@ -15,21 +15,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..._ids import Ids
 from ..._readers.faults import held_warnings, warn
 from ..._readers.source import Batch, Source
 from ..._runtime.control import check_stop
-from ..blocks import Outline, entry_type, narrowed, offsets
+from ..blocks import narrowed
 from ..resources import MIB, Resources
-from ..twins import loops_for
 from .spill import Parcel, Spill
 from .tally import Census, Coded, IdCounts, encode
 
 RUN_ENTRIES = 2**22
-BYTES_AN_ENTRY = 128  # in a task of either stage at its peak, which is while it hashes ids
-LEAST_WEIGHT = np.finfo(np.float32).tiny  # beside the largest; a smaller one is raised to it
-MAX_WARNINGS = 10  # each part of an input may give its own
+BYTES_AN_ENTRY = 128  # in a task that reads or partitions, at its peak, which is while it hashes ids
 READER_BYTES = 64 * MIB
+MAX_WARNINGS = 10  # each part of an input may give its own
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
 
@@ -145,73 +142,3 @@ def _packed(coded: Coded) -> list[np.ndarray]:
 def _write_table(table: pa.Table, stream: pa.NativeFile) -> None:
     with pa.ipc.new_stream(stream, table.schema) as writer:
         writer.write_table(table)
-
-
-class _Placed(NamedTuple):
-    """A run's rows or columns, once positions exist."""
-
-    codes: np.ndarray
-    used: np.ndarray  # the codes that occur, ascending
-    counts: np.ndarray  # of these
-    positions: np.ndarray  # of these
-
-    def table(self, *columns: np.ndarray) -> np.ndarray:
-        """Facts about the codes that occur, laid out for look-up by code."""
-        by_code = np.zeros((int(self.used[-1]) + 1, len(columns)), np.uint32)
-        for k, column in enumerate(columns):
-            by_code[self.used, k] = column
-        return by_code
-
-
-def _unpacked(run: CodedRun, side: int, ids: Ids) -> _Placed:
-    codes, data = (run.parcel.loader(2 * side + k)() for k in range(2))
-    table = pa.ipc.open_stream(pa.py_buffer(data)).read_all()
-    return _Placed(codes, table["code"].to_numpy(), table["count"].to_numpy(), ids.positions(table["id"]))
-
-
-def partition_runs(
-    runs: list[CodedRun], outline: Outline, starts: np.ndarray, spill: Spill, resources: Resources
-) -> list[Parcel]:
-    """For each run, its entries in block 0, in block 1, ...; each in the order of the input."""
-    shared = (
-        outline.row_ids,
-        outline.col_ids,
-        outline.transposed,
-        outline.dtype,
-        outline.weight_unit,
-        starts,
-        spill,
-    )
-    task_bytes = max(run.length for run in runs) * BYTES_AN_ENTRY
-    parcels = []
-    for k, parcel in enumerate(
-        resources.map(_partition, runs, label="partition", task_bytes=task_bytes, shared=shared)
-    ):
-        parcels.append(parcel)
-        spill.discard(runs[k].parcel)
-    return parcels
-
-
-def _partition(
-    run: CodedRun,
-    row_ids: Ids,
-    col_ids: Ids,
-    transposed: bool,
-    dtype: np.dtype,
-    weight_unit: float | None,
-    starts: np.ndarray,
-    spill: Spill,
-) -> Parcel:
-    rows, cols = _unpacked(run, int(transposed), row_ids), _unpacked(run, int(not transposed), col_ids)
-    values = run.parcel.loader(4)().astype(dtype, copy=False)
-    weights = None
-    if weight_unit is not None:  # dividing before narrowing makes the user's unit irrelevant
-        weights = (run.parcel.loader(5)() / weight_unit).clip(LEAST_WEIGHT).astype(np.float32)
-    blocks = np.searchsorted(starts[1:], rows.positions, side="right")
-    bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
-    tables = rows.table(rows.positions, blocks), cols.table(cols.positions)
-    entries = np.empty(len(values), entry_type(dtype, weights is not None))
-    loops_for(len(values)).partition(
-        rows.codes, cols.codes, values, weights, *tables, bounds[:-1].copy(), entries
-    )
-    return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])
