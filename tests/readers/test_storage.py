@@ -90,7 +90,7 @@ def test_a_lasting_error_at_any_call_is_the_storages_fault(flaky):
             read(flaky)
 
 
-def test_a_download_that_is_refused_at_first_goes_on():
+def test_a_download_that_is_refused_and_then_cut_goes_on():
     pytest.importorskip("aiohttp")
     requests = []
 
@@ -100,7 +100,7 @@ def test_a_download_that_is_refused_at_first_goes_on():
             self.send_response(503 if len(requests) < 3 else 200)
             self.send_header("Content-Length", str(len(TEXT)))
             self.end_headers()
-            self.wfile.write(TEXT)
+            self.wfile.write(TEXT[:1000] if len(requests) < 6 else TEXT)
 
         def log_message(self, *words):
             pass
@@ -111,7 +111,7 @@ def test_a_download_that_is_refused_at_first_goes_on():
             assert read(f"http://127.0.0.1:{server.server_port}/data.csv") == ENTRIES
         finally:
             server.shutdown()
-    assert len(requests) >= 3
+    assert len(requests) >= 6
 
 
 @pytest.fixture
