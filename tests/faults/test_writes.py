@@ -90,10 +90,11 @@ def test_a_full_disk_leaves_the_earlier_store_and_model(processes, csv, store, e
         assert "Traceback" not in log
     assert verified_entries(earlier) == 4
     assert_same_bits(tmp_path / "model", unbroken)
+    assert "finished fit is kept" in log
+    shutil.rmtree(tmp_path / "model.checkpoint")
     assert set(tmp_path.rglob("*")) == before
 
 
-@pytest.mark.xfail(reason="complete does not call on_finish")
 @pytest.mark.parametrize("beside", [True, False])
 def test_a_finished_fit_that_cannot_be_saved_is_kept_for_the_same_command(
     processes, store, unbroken, tmp_path, cache_home, beside
