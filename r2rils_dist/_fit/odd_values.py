@@ -1,4 +1,4 @@
-"""Warnings about values that least squares fits badly: a few far outside the rest, or a long tail."""
+"""Warnings about values that least squares fits badly: a long tail, strays far from the rest, mixed units."""
 
 from __future__ import annotations
 
@@ -8,93 +8,83 @@ import numpy as np
 
 from .._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
 from .._store.matrix import Matrix
-from .survey import BINS, Survey
+from .strays import Strays, beyond_a_gap, bulk_of, within_columns
+from .survey import Survey
+from .units import ways_to_try
 
-_MOST_APART = 0.1  # the share of the entries beyond a gap; more are a second group, not slips
-_FEWEST_OTHERS = 20
-_SPREADS_APART = 25  # from the rest of its own column, where columns are in different units
 _SKEWED, _FEWEST_FOR_SKEW = 2.0, 10
+# A tail is long if the highest 1 % of the values hold this share of the variance. It is 0.24 for an
+# exponential distribution, and 0.49 for the exponential of a standard normal one.
+_TOP, _LONG_TAIL = 0.01, 0.45
+_FEWEST_LEVELS = 12  # a scale of ratings has no more, however they pile up at one end
 _NAMED = 3
 
 
 def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[str]:
-    """At most one."""
-    if matrix.values.low >= 0 and _is_skewed(survey):
-        mean, high = matrix.values.mean, matrix.values.high
+    """At most one, since each of these faults distorts the signs of the others."""
+    values = matrix.values
+    if values.low >= 0 and _has_a_long_tail(survey):
         return [
-            f"The values are very skewed: their mean is {mean:.4g} and the largest is {high:.4g}, so a "
-            "few large ones decide the fit. Fit their logarithms; or, if they count clicks, plays or "
-            'purchases, use implicit feedback: feedback="implicit" (--feedback implicit).'
+            f"The values are very skewed: their mean is {values.mean:.4g} and the largest is "
+            f"{values.high:.4g}, so a few large ones decide the fit. Fit their logarithms"
+            f"{'' if values.low else ', as log(1 + value)'}; or, if they count clicks, plays or purchases, "
+            'use implicit feedback: feedback="implicit" (--feedback implicit).'
         ]
-    lowest, highest, count = _within_columns(survey) if standardised else _beyond_a_gap(survey, matrix)
-    table, filled = survey.table, survey.counts > 0
-    found = [
-        (table[column, extreme], int(table[column, at]), column)
-        for extreme, at, beyond in (
-            (HIGH, HIGH_AT, table[:, HIGH] > highest),
-            (LOW, LOW_AT, table[:, LOW] < lowest),
+    unlike = ways_to_try(survey) == (True,)
+    strays = beyond_a_gap(survey) or within_columns(survey, standardised or unlike)
+    if strays is not None:
+        return [_about(strays, survey, matrix)]
+    if unlike and not standardised:
+        return [
+            "The columns' spreads differ so much that they seem to be in different units, and the widest "
+            "decide the fit. Give each its own scale with standardize=True (--standardize)."
+        ]
+    return []
+
+
+def _has_a_long_tail(survey: Survey) -> bool:
+    """Over all values but the strays; and within most columns, so that their units do not count."""
+    counts, usable = survey.counts, survey.counts >= _FEWEST_FOR_SKEW
+    tells = counts[usable].sum() >= counts.sum() / 2
+    if tells and counts[usable & (survey.skewness() > _SKEWED)].sum() <= counts[usable].sum() / 2:
+        return False
+    bulk = survey.histogram[bulk_of(survey)]
+    if np.count_nonzero(bulk) < _FEWEST_LEVELS:
+        # The longest tails leave most bins empty. Unlike a mark for missing values, they end at another
+        # height in each column.
+        highs = survey.table[usable, HIGH]
+        return bool(
+            tells and len(bulk) < len(survey.histogram) / 8 and len(set(highs)) > 0.8 * len(highs) > 3
         )
-        for column in np.flatnonzero(filled & beyond)[: _NAMED + 1]
+    bins = np.arange(len(bulk))
+    squares = (bins - np.average(bins, weights=bulk)) ** 2
+    top = np.diff(np.maximum(np.cumsum(bulk) - (1 - _TOP) * bulk.sum(), 0), prepend=0)
+    return bool(top @ squares > _LONG_TAIL * (bulk @ squares))
+
+
+def _about(strays: Strays, survey: Survey, matrix: Matrix) -> str:
+    table = survey.table
+    found = [
+        (float(table[column, extreme]), int(table[column, at]), int(column))
+        for extreme, at, columns, sign in ((HIGH, HIGH_AT, strays.high, -1), (LOW, LOW_AT, strays.low, 1))
+        for column in columns[np.argsort(sign * table[columns, extreme], kind="stable")[:_NAMED]]
     ]
-    if not found:
-        return []
-    count = max(count, len(found))
+    found.sort(key=lambda stray: -abs(stray[0] - matrix.values.mean))
     row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
-    named = "; ".join(
-        f"{value:g} in row {reprlib.repr(row_ids.take([row])[0].as_py())}, "
+    named = [
+        f"{_typed(value)} in row {reprlib.repr(row_ids.take([row])[0].as_py())}, "
         f"column {reprlib.repr(col_ids.take([column])[0].as_py())}"
         for value, row, column in found[:_NAMED]
-    )
-    return [
-        f"{count:,} {'value lies' if count == 1 else 'values lie'} far outside the rest: {named}"
-        f"{'; and more' if count > _NAMED else ''}. One can spoil many predictions. Correct it, or, "
-        f"if it marks a missing value, leave it out with missing={found[0][0]:g} (--missing {found[0][0]:g})."
     ]
-
-
-def _is_skewed(survey: Survey) -> bool:
-    """Within most columns, so that neither their units nor a few slips count; or else over all of them."""
-    counts, usable = survey.counts, survey.counts >= _FEWEST_FOR_SKEW
-    if counts[usable].sum() < counts.sum() / 2:
-        centres = np.arange(BINS) - np.average(np.arange(BINS), weights=survey.histogram)
-        second, third = (np.average(centres**power, weights=survey.histogram) for power in (2, 3))
-        return bool(third > 2 * _SKEWED * second**1.5) and _fills_its_tail(survey)
-    return counts[usable & (survey.skewness() > _SKEWED)].sum() > counts[
-        usable
-    ].sum() / 2 and _fills_its_tail(survey)
-
-
-def _fills_its_tail(survey: Survey) -> bool:
-    """The highest values of the columns vary. A mark for missing values is the same in all of them."""
-    highs = survey.table[survey.counts > 0, HIGH]
-    return bool(np.mean(highs == highs.max()) < 0.5 and np.count_nonzero(survey.histogram[BINS // 8 :]) > 2)
-
-
-def _beyond_a_gap(survey: Survey, matrix: Matrix) -> tuple[float, float, int]:
-    """The limits of the bulk, which ends at a gap as wide as itself, and how many values lie beyond."""
-    filled, before = np.flatnonzero(survey.histogram), np.cumsum(survey.histogram)
-    tail = _MOST_APART * before[-1]
-    first, last = (
-        int(np.searchsorted(filled, np.searchsorted(before, share)))
-        for share in (tail + 1, before[-1] - tail)
+    count, mark = max(strays.count, len(found)), _typed(found[0][0])
+    return (
+        f"{count:,} {'value lies' if count == 1 else 'values lie'} far outside the rest: {'; '.join(named)}"
+        f"{'; and more' if count > len(named) else ''}. One can spoil many predictions. Correct it, or, if "
+        f"it marks a missing value, read the data with missing={mark} "
+        f"(--missing{'=' if mark.startswith('-') else ' '}{mark})."
     )
-    while True:
-        reach = max(filled[last] - filled[first] + 1, 2)
-        lower, upper = np.searchsorted(filled, [filled[first] - reach, filled[last] + reach + 1])
-        if (lower, upper - 1) == (first, last):
-            break
-        first, last = int(lower), int(upper - 1)
-    rest = int(survey.histogram[filled[first] : filled[last] + 1].sum())
-    low, width = matrix.values.low, matrix.values.high / BINS - matrix.values.low / BINS
-    limits = low + (filled[first] - 1) * width, low + (filled[last] + 2) * width
-    inside = (survey.counts > 0) & (survey.table[:, LOW] > limits[0]) & (survey.table[:, HIGH] < limits[1])
-    constant = first == last and inside.any() and np.ptp(survey.table[inside][:, [LOW, HIGH]]) == 0
-    return (-np.inf, np.inf, 0) if rest < _FEWEST_OTHERS or constant else (*limits, int(before[-1]) - rest)
 
 
-def _within_columns(survey: Survey) -> tuple[np.ndarray, np.ndarray, int]:
-    means, spreads = survey.moments(trimmed=True)
-    reach = np.where(
-        (survey.counts >= _FEWEST_OTHERS) & (spreads > 0), _SPREADS_APART * survey.unit * spreads, np.inf
-    )
-    return means - reach, means + reach, 0
+def _typed(value: float) -> str:
+    """With all its digits, so that it matches when it is typed."""
+    return repr(value).removesuffix(".0")

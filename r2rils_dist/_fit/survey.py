@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,10 +24,11 @@ class Survey:
     histogram: np.ndarray  # of all values, from the lowest to the highest
     unit: float
     of_rows: bool  # whether the user's columns are the stored rows
+    bounds: tuple[float, float]  # the lowest and the highest value
 
     def __add__(self, other: Survey) -> Survey:
         table = np.vstack([self.table, other.table]) if self.of_rows else self._merged(other.table)
-        return Survey(table, self.histogram + other.histogram, self.unit, self.of_rows)
+        return replace(self, table=table, histogram=self.histogram + other.histogram)
 
     def _merged(self, b: np.ndarray) -> np.ndarray:
         a = self.table.copy()
@@ -59,6 +60,25 @@ class Survey:
         variance[variance < 1e-12 * t[:, SECOND] / n] = 0  # rounding
         return t[:, PIVOT] + self.unit * mean, np.sqrt(variance * n / np.maximum(n - 1, 1))
 
+    def bins(self, values: np.ndarray) -> np.ndarray:
+        low, high = (bound / 2 for bound in self.bounds)  # halves, so that no difference overflows
+        return np.clip((values / 2 - low) * (BINS / (high - low)), 0, BINS - 1).astype(np.intp)
+
+    def apart_from(self, extreme: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each column's values other than its ``LOW`` or ``HIGH``: their number, distance and spread.
+
+        Each is weighted by its distance from the extreme, so that all copies of that drop out. The figures
+        are therefore accurate where the others lie close together, far from it.
+        """
+        n, s1, s2, s3 = self.table[:, [COUNT, FIRST, SECOND, THIRD]].T
+        d = (self.table[:, PIVOT] - self.table[:, extreme]) / self.unit
+        first, second, third = s1 + n * d, s2 + d * (2 * s1 + n * d), s3 + d * (3 * s2 + d * (3 * s1 + n * d))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = second / first
+            variance = third / first - distance**2
+            spread = np.sqrt(np.where(variance > 1e-13 * n * distance**2, variance, 0))  # or it is rounding
+            return np.nan_to_num(first / distance), np.nan_to_num(np.abs(distance)), spread
+
     def skewness(self) -> np.ndarray:
         n = np.maximum(self.counts, 1)
         mean, square, cube = (self.table[:, k] / n for k in (FIRST, SECOND, THIRD))
@@ -76,4 +96,4 @@ def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary) -> Su
     table, histogram = np.zeros((block.entries.rows if of_rows else n, 9)), np.zeros(BINS, np.int64)
     (indptr, indices, stored), bounds = map(plain, block.stored[:3]), (values.low, values.high)
     kernel.survey(indptr, indices, stored, of_rows, block.first_row, values.std, bounds, table, histogram)
-    return Survey(table, histogram, values.std, of_rows)
+    return Survey(table, histogram, values.std, of_rows, bounds)

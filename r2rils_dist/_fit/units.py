@@ -17,7 +17,9 @@ from .survey import Survey
 # The standard deviation of the columns' log spreads. It is below 0.3 for ratings.
 _ALIKE, _UNLIKE = 0.4, 1.5
 _ONE_APART = 5.0  # a single column whose spread is this many times the usual one raises the question too
-_FEWEST, _FEWEST_TO_TRIM = 3, 8
+# Columns with this many times the usual spread, or that part of it, settle it if they hold such a share.
+_FAR_APART, _FAR_SHARE = 30.0, 0.002
+_FEWEST, _FEWEST_TO_TRIM, _FEWEST_TO_BE_SURE = 3, 8, 20
 
 
 def ways_to_try(survey: Survey) -> tuple[bool, ...]:
@@ -25,7 +27,8 @@ def ways_to_try(survey: Survey) -> tuple[bool, ...]:
     trimmed = survey.counts >= _FEWEST_TO_TRIM  # so that one mistyped value is not taken for a unit
     spreads = survey.moments(trimmed)[1]
     logs, usual, apart, _ = _log_spreads(spreads, survey.counts - 2 * trimmed)
-    if apart > _UNLIKE:
+    far = (survey.counts >= _FEWEST_TO_BE_SURE) & (np.abs(logs - usual) > math.log(_FAR_APART))
+    if apart > _UNLIKE or survey.counts[far].sum() > _FAR_SHARE * survey.counts.sum():
         return (True,)
     if apart > _ALIKE or (logs[trimmed] > usual + math.log(_ONE_APART)).any():
         return (True, False) if apart > (_ALIKE + _UNLIKE) / 2 else (False, True)
