@@ -54,6 +54,10 @@ class Place:
     def __truediv__(self, name: str) -> Place:
         return replace(self, inside=f"{self.inside}/{name}")
 
+    def beside(self, name: str) -> Place:
+        """For a place that was reached with ``/``."""
+        return replace(self, inside=self.inside.rpartition("/")[0]) / name
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Place, (self.url, self.options, self.inside)
 

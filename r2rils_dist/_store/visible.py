@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
+import uuid
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING
 from .._errors import InputError
 from .._folders.arrays import METADATA
 from .._folders.place import Place
+from .._folders.remote import PARTIAL
 from .._runtime.parallel import ordered_map
 from .._runtime.waiting import WorkerLost, all_have_left, wait_for_workers, watched
 from .contents import BlockLoader
@@ -28,30 +30,35 @@ PATIENCE_SECONDS = 2  # a network file system may show a new file late
 ANSWER_SECONDS = 8  # for all workers; after that, any one is asked
 
 
-def _problem(file: Place) -> str | None:
+def _problem(file: Place, write: bool) -> str | None:
     deadline = time.monotonic() + PATIENCE_SECONDS
     try:
         while file.read(0, 1) is None:
             if time.monotonic() > deadline:
                 return "There is no such folder there."
             time.sleep(0.2)
-    except InputError as error:
-        return str(error)
+        if write:
+            trial = file.beside(f"{PARTIAL}{uuid.uuid4().hex}")
+            trial.write([b"trial"])
+            trial.remove()
+    except (InputError, OSError) as error:
+        return getattr(error, "strerror", None) or str(error)
     return None
 
 
-async def _problem_in_thread(file: Place) -> str | None:
-    return await asyncio.to_thread(_problem, file)
+async def _problem_in_thread(file: Place, write: bool) -> str | None:
+    return await asyncio.to_thread(_problem, file, write)
 
 
-def _blind_worker(file: Place, client: Client) -> str | None:
-    """Who cannot read ``file``, and why. Workers that die meanwhile are left to the work itself."""
+def blind_worker(file: Place, client: Client, write: bool = False) -> str | None:
+    """Who cannot read ``file``, or ``write`` beside it, and why. Workers that die meanwhile do not count."""
     workers = wait_for_workers(client)
     answers = {}
     ask_all = partial(
         client.run,
         _problem_in_thread,
         file,
+        write,
         workers=list(workers),
         on_error="ignore",
         callback_timeout=ANSWER_SECONDS,
@@ -59,7 +66,9 @@ def _blind_worker(file: Place, client: Client) -> str | None:
     with suppress(OSError, CancelledError, WorkerLost):
         answers = watched(ask_all, partial(all_have_left, client, workers))
     if not answers:
-        answers = {"that ran the check": next(ordered_map(_problem, [file], client, label="check"))}
+        answers = {
+            "that ran the check": next(ordered_map(_problem, [file], client, label="check", shared=(write,)))
+        }
     return next((f"Worker {worker}: {problem}" for worker, problem in answers.items() if problem), None)
 
 
@@ -69,7 +78,7 @@ def check_visible(matrix: Matrix, client: Client | None) -> None:
     if client is None or not isinstance(loader, BlockLoader):
         return
     array = loader.indptr
-    blind = _blind_worker(array.root / array.generation / METADATA, client)
+    blind = blind_worker(array.root / array.generation / METADATA, client)
     if blind:
         array()  # says so, if the store is gone for this process too
         raise InputError(
@@ -80,7 +89,7 @@ def check_visible(matrix: Matrix, client: Client | None) -> None:
 
 def able_to_write(generation: Place, resources: Resources) -> Resources:
     """``resources``; or this machine's alone, if the workers cannot see the folder that is being written."""
-    if resources.client is not None and (blind := _blind_worker(generation / METADATA, resources.client)):
+    if resources.client is not None and (blind := blind_worker(generation / METADATA, resources.client)):
         log.warning("The workers cannot see %s, so this process writes it alone. %s", generation, blind)
         return resources.local()
     return resources

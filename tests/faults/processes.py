@@ -153,16 +153,20 @@ def delay_calls(target, seed):
     before_each_call(target, lambda call: time.sleep(rng.choice([0, 0, 0.04])))
 
 
-def fill_disk_at_iteration(iteration, prefix):
-    """From then on, no file can be made whose path begins with ``prefix``."""
+def fill_disk(prefix):
+    """No file can be made whose path begins with ``prefix``."""
 
     def refuse(event, args):
         if event == "open" and str(args[0]).startswith(str(prefix)) and args[2] & os.O_CREAT:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
+    sys.addaudithook(refuse)
+
+
+def fill_disk_at_iteration(iteration, prefix):
     def watch(record):
         if record.fields["iteration"] == iteration:
-            sys.addaudithook(refuse)
+            fill_disk(prefix)
         return True
 
     logging.getLogger("r2rils_dist.progress").addFilter(watch)

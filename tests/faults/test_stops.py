@@ -40,10 +40,8 @@ def test_a_second_ctrl_c_does_not_wait(processes, command):
 
 
 def test_a_signal_during_the_final_save_lets_it_finish(processes, command, unbroken, tmp_path):
-    processes.command(
-        *command,
-        script=[(signal_at_call, "r2rils_dist._folders.writer:FolderWriter.write", 2, signal.SIGTERM)],
-    ).expect(0)
+    script = [(signal_at_file_change, tmp_path / "model", 25, signal.SIGTERM)]  # past the trial write
+    processes.command(*command, script=script).expect(0)
     assert_same_bits(tmp_path / "model", unbroken)
 
 

@@ -13,9 +13,11 @@ import pytest
 from distributed import Client
 
 import r2rils_dist as rd
+from r2rils_dist._folders.place import Place
 from r2rils_dist._runtime.parallel import ordered_map, resolve_client
+from r2rils_dist._store.visible import blind_worker
 from tests.faults.jobs import TASK, assert_same_bits, at_iteration, fit
-from tests.faults.processes import Cluster, before_each_call
+from tests.faults.processes import Cluster, before_each_call, fill_disk
 
 
 def uninstall():
@@ -100,6 +102,17 @@ def test_an_error_in_a_task_is_raised_at_once_as_it_is(processes, store, tmp_pat
     with cluster.client() as client, pytest.raises(type(error), match=str(error.args[-1])):
         fit(store, client=client)
     assert (tmp_path / "calls").read_text() == "."
+
+
+def test_a_worker_that_can_read_a_folder_but_not_write_there_is_found(processes, tmp_path):
+    (tmp_path / "mark").write_text("here")
+    file, cluster = Place.of(tmp_path) / "mark", Cluster(processes, workers=1)
+    with cluster.client() as client:
+        assert blind_worker(file, client, write=True) is None
+        full = cluster.add_worker((fill_disk, tmp_path))
+        assert blind_worker(file, client) is None
+        assert blind_worker(file, client, write=True).startswith(f"Worker {full.address}: Cannot write")
+    assert [path.name for path in tmp_path.iterdir()] == ["mark"]
 
 
 def test_a_fit_inside_a_task_plans_for_its_worker(processes, store):
