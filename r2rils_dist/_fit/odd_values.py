@@ -10,7 +10,7 @@ from .._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
 from .._store.matrix import Matrix
 from .strays import Strays, beyond_a_gap, bulk_of, within_columns
 from .survey import Survey
-from .units import ways_to_try
+from .units import variables, ways_to_try
 
 _SKEWED, _FEWEST_FOR_SKEW = 2.0, 10
 # A tail is long if the highest 1 % of the values hold this share of the variance. It is 0.24 for an
@@ -22,7 +22,7 @@ _NAMED = 3
 
 def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[str]:
     """At most one, since each of these faults distorts the signs of the others."""
-    values = matrix.values
+    values, columns, survey = matrix.values, survey, variables(survey)
     if values.low >= 0 and _has_a_long_tail(survey):
         return [
             f"The values are very skewed: their mean is {values.mean:.4g} and the largest is "
@@ -34,7 +34,7 @@ def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[s
     strays = beyond_a_gap(survey) or within_columns(survey, standardised or unlike)
     if strays is not None:
         return [_about(strays, survey, matrix)]
-    if unlike and not standardised:
+    if unlike and not standardised and survey is columns:
         return [
             "The columns' spreads differ so much that they seem to be in different units, and the widest "
             "decide the fit. Give each its own scale with standardize=True (--standardize)."
@@ -70,12 +70,12 @@ def _about(strays: Strays, survey: Survey, matrix: Matrix) -> str:
         for column in columns[np.argsort(sign * table[columns, extreme], kind="stable")[:_NAMED]]
     ]
     found.sort(key=lambda stray: -abs(stray[0] - matrix.values.mean))
-    row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
-    named = [
-        f"{_typed(value)} in row {reprlib.repr(row_ids.take([row])[0].as_py())}, "
-        f"column {reprlib.repr(col_ids.take([column])[0].as_py())}"
-        for value, row, column in found[:_NAMED]
-    ]
+    named = []
+    for value, along, line in found[:_NAMED]:
+        i, j = (line, along) if survey.of_rows else (along, line)
+        ids = matrix.row_ids.take([i])[0].as_py(), matrix.col_ids.take([j])[0].as_py()
+        row, column = map(reprlib.repr, ids[:: -1 if matrix.transposed else 1])
+        named.append(f"{_typed(value)} in row {row}, column {column}")
     count, mark = max(strays.count, len(found)), _typed(found[0][0])
     return (
         f"{count:,} {'value lies' if count == 1 else 'values lie'} far outside the rest: {'; '.join(named)}"

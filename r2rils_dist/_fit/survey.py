@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._kernels.survey import COUNT, FIRST, HIGH, HIGH_AT, LOW, LOW_AT, PIVOT, S
 from .._store.matrix import Matrix, ValueSummary
 
 BINS = 512
+_TABLE = 0.2  # the share of observed cells from which a matrix may be a table of measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +27,12 @@ class Survey:
     unit: float
     of_rows: bool  # whether the user's columns are the stored rows
     bounds: tuple[float, float]  # the lowest and the highest value
+    across: Survey | None = None  # the same for the user's rows, in a wide table
 
     def __add__(self, other: Survey) -> Survey:
         table = np.vstack([self.table, other.table]) if self.of_rows else self._merged(other.table)
-        return replace(self, table=table, histogram=self.histogram + other.histogram)
+        across = self.across and other.across and self.across + other.across
+        return replace(self, table=table, histogram=self.histogram + other.histogram, across=across)
 
     def _merged(self, b: np.ndarray) -> np.ndarray:
         a = self.table.copy()
@@ -88,12 +92,14 @@ class Survey:
 
 
 def surveyor(matrix: Matrix) -> Rider:
-    return Rider(_survey, (matrix.transposed, matrix.shape[1], matrix.values))
+    wide_table = matrix.transposed and matrix.n_entries > _TABLE * math.prod(matrix.shape)
+    return Rider(_survey, (matrix.transposed, matrix.shape[1], matrix.values, wide_table))
 
 
-def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary) -> Survey:
+def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary, both: bool) -> Survey:
     assert block.stored is not None
     table, histogram = np.zeros((block.entries.rows if of_rows else n, 9)), np.zeros(BINS, np.int64)
     (indptr, indices, stored), bounds = map(plain, block.stored[:3]), (values.low, values.high)
     kernel.survey(indptr, indices, stored, of_rows, block.first_row, values.std, bounds, table, histogram)
-    return Survey(table, histogram, values.std, of_rows, bounds)
+    across = _survey(block, False, n, values, False) if both else None
+    return Survey(table, histogram, values.std, of_rows, bounds, across)

@@ -22,12 +22,20 @@ _FAR_APART, _FAR_SHARE = 30.0, 0.002
 _FEWEST, _FEWEST_TO_TRIM, _FEWEST_TO_BE_SURE = 3, 8, 20
 
 
+def variables(survey: Survey) -> Survey:
+    """The user's columns; but the rows of a wide table whose spreads show that it lies on its side."""
+    if survey.across is None:
+        return survey
+    cols, rows = (_trimmed_log_spreads(side)[2] for side in (survey, survey.across))
+    return survey.across if rows > max(_ALIKE, 2 * cols) else survey
+
+
 def ways_to_try(survey: Survey) -> tuple[bool, ...]:
     """Whether to standardise; both answers if it is in doubt, the likelier first."""
-    trimmed = survey.counts >= _FEWEST_TO_TRIM  # so that one mistyped value is not taken for a unit
-    spreads = survey.moments(trimmed)[1]
-    logs, usual, apart, _ = _log_spreads(spreads, survey.counts - 2 * trimmed)
+    logs, usual, apart, _ = _trimmed_log_spreads(survey)
+    trimmed = survey.counts >= _FEWEST_TO_TRIM
     far = (survey.counts >= _FEWEST_TO_BE_SURE) & (np.abs(logs - usual) > math.log(_FAR_APART))
+    far &= np.abs(survey.skewness()) < 2  # a long tail sets spreads apart too
     if apart > _UNLIKE or survey.counts[far].sum() > _FAR_SHARE * survey.counts.sum():
         return (True,)
     if apart > _ALIKE or (logs[trimmed] > usual + math.log(_ONE_APART)).any():
@@ -46,6 +54,12 @@ def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
         survey.of_rows, np.where(empty, overall_mean, means), survey.unit * np.exp(logs), low, high
     )
     return units, survey.unit * math.exp(np.average(logs, weights=survey.counts))
+
+
+def _trimmed_log_spreads(survey: Survey) -> tuple[np.ndarray, float, float, np.ndarray]:
+    """So that one mistyped value is not taken for a unit."""
+    trimmed = survey.counts >= _FEWEST_TO_TRIM
+    return _log_spreads(survey.moments(trimmed)[1], survey.counts - 2 * trimmed)
 
 
 def _log_spreads(
