@@ -107,4 +107,5 @@ def test_help_is_light_and_a_second_fit_compiles_nothing(tmp_path):
     usage, _, second = startup.main(["--tiny", "--out", str(tmp_path)])
     assert usage["loads"] == ""
     assert "numba" in second["loads"]
+    assert not {"distributed", "scipy.linalg", "scipy.sparse", "sklearn"} & {*second["loads"].split()}
     assert second["functions compiled"] == 0

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 import site
 import sys
+from pathlib import Path
 from typing import Any
 
 
@@ -26,7 +28,13 @@ def seconds(name: str, default: float | None = None) -> float:
 
 
 def _configured() -> bool:
-    """Whether there is anything in the places where Dask looks for settings."""
+    """Whether anything is set where Dask looks. Its plug-ins put files there that hold only comments."""
+    if any(name.startswith("DASK_") for name in os.environ):
+        return True
     folders = [os.path.join(prefix, "etc", "dask") for prefix in (os.sep, sys.prefix, *site.PREFIXES)]
     folders.append(os.path.expanduser(os.path.join("~", ".config", "dask")))
-    return any(name.startswith("DASK_") for name in os.environ) or any(map(os.path.exists, folders))
+    try:
+        files = [file for folder in folders if os.path.exists(folder) for file in Path(folder).iterdir()]
+        return any(re.search(rb"(?m)^[ \t]*[^#\s]", file.read_bytes()) for file in files)
+    except OSError:  # let Dask decide
+        return True

@@ -24,6 +24,17 @@ def test_dasks_settings_count_before_dask_is_loaded(tmp_path, where):
     assert printed(program, **environ) == [b"37"]
 
 
+def test_a_file_of_comments_does_not_load_dask(tmp_path):
+    (tmp_path / ".config/dask").mkdir(parents=True)
+    (tmp_path / ".config/dask/jobqueue.yaml").write_text("# jobqueue:\n\n  # cores: 3\n")
+    program = (
+        "import os, sys; from r2rils_dist._runtime.machine import local_threads\n"
+        "os.environ = {name: value for name, value in os.environ.items() if not name.startswith('DASK_')}\n"
+        "local_threads(); print('dask' in sys.modules)"
+    )
+    assert printed(program, HOME=str(tmp_path)) == [b"False"]
+
+
 def test_scipys_blas_comes_under_a_limit_that_is_in_force_and_is_freed_with_it():
     program = """
 from threadpoolctl import threadpool_info
