@@ -27,7 +27,7 @@ def parser_for(description, tunes=False):
 
 def threads():
     """As many as a fit of ours uses."""
-    from r2rils_dist._runtime.parallel import local_threads
+    from r2rils_dist._runtime.machine import local_threads
 
     return local_threads()
 

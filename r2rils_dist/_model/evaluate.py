@@ -11,7 +11,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._readers.source import Batch, Source
-from .._runtime.parallel import memory_budget, ordered_map, resolve_client
+from .._runtime.machine import memory_budget
+from .._runtime.parallel import ordered_map, resolve_client
 from .predictor import Predictor, Unknown, warn
 
 _THREAD_BYTES = 192 << 20  # a reader's buffers, one batch, and its predictions

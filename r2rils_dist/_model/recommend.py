@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from .._errors import InputError
 from .._ids import Ids, canonical
-from .._runtime.parallel import memory_budget, ordered_map, resolve_client
+from .._runtime.machine import memory_budget
+from .._runtime.parallel import ordered_map, resolve_client
 from .._store.blocks import whole_number
 from .catalogue import Catalogue
 from .lines import average_factors

@@ -28,7 +28,7 @@ from .workers import Workers
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-__all__ = ["local_threads", "memory_budget", "ordered_map", "resolve_client"]
+__all__ = ["memory_budget", "ordered_map", "resolve_client"]
 
 R = TypeVar("R")
 
