@@ -30,6 +30,5 @@ class SideFacts:
     counts: np.ndarray | None = None  # the entries that each line was solved from
     spread: np.ndarray | None = None  # under a learned prior, by lane: the variance of an unknown line
     feature_map: FeatureMap | None = None
-    # For each line, what its features add to the centre of its prior. A ridge has no centre in the fit,
-    # so there this is zero but for the lines that the model first knew by their features.
-    centres: np.ndarray | None = None
+    centres: np.ndarray | None = None  # what each line's features add to the centre of its learned prior
+    guesses: np.ndarray | None = None  # the lanes of each line that was first known by its features; else 0

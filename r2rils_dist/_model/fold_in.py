@@ -53,7 +53,8 @@ def folded(
         predictor = predictor.transposed()
     if entries is None:
         return predictor, Joined.widened(rated, predictor.shape)
-    store = as_store(entries, duplicates=duplicates, client=None, memory=memory, options=options)
+    verbatim = predictor.row_facts.counts is None  # a model of format 1 spells times as its input did
+    store = as_store(entries, duplicates=duplicates, memory=memory, options=options, verbatim=verbatim)
     return _with_entries(predictor, rated, store._matrix, side == "cols", budget)
 
 
@@ -127,8 +128,12 @@ def _solved(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     positions, block = task
     known = np.where(positions < len(predictor.row_ids), positions, -1)
-    units, centres = _units(predictor, known, block), predictor.row_facts.centres
-    Z, mass = solver.solve(block, units, None if centres is None else centres[known] * (known >= 0)[:, None])
+    units, facts = _units(predictor, known, block), predictor.row_facts
+    centres, guesses = (
+        None if lanes is None else lanes[known].astype(np.float64) * (known >= 0)[:, None]
+        for lanes in (facts.centres, facts.guesses)
+    )
+    Z, mass = solver.solve(block, units, centres, guesses)
     solved = as_factors(predictor, Z, units) | {"mass": mass, "counts": np.diff(block.indptr)}
     return positions, block.indices, solved | dict(zip(UNITS, units or (), strict=False))
 

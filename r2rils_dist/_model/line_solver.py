@@ -16,6 +16,7 @@ from .lines import lanes_at, units_at
 from .predictor import Predictor
 
 _BLOCK_NUMBERS = 1 << 23  # in the factors that a block's entries touch
+_SETTLED_ENTRIES = 20  # from which a line that was first known by its features is like any other
 
 
 class LineSolver:
@@ -41,9 +42,13 @@ class LineSolver:
             self._basis = Wt.T * (present / np.where(present, s, 1)) * np.sqrt(self._objective.scale)
 
     def solve(
-        self, block: Block, units: ColumnUnits | None = None, centres: np.ndarray | None = None
+        self,
+        block: Block,
+        units: ColumnUnits | None = None,
+        centres: np.ndarray | None = None,
+        guesses: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lanes and the masses of the block's lines, which have these units and feature centres."""
+        """The lanes and the masses of the block's lines, with their part of the ``SideFacts``."""
         objective, counts = self._objective, np.diff(block.indptr)
         owners = np.repeat(np.arange(len(counts)), counts)
         touched, indices = _distinct(block.indices, len(self._columns.row_ids))
@@ -59,11 +64,16 @@ class LineSolver:
         diagonal = objective.rows.penalties(mass) + self._shared
 
         if objective.rows.coefficients is not None:
-            pull = objective.rows.penalty[2] * self._learned_centres(block, touched, indices, centres)
-        elif centres is not None:
-            # The unobserved cells hold a line's centre firmly, so there it must fade as entries arrive.
+            centres = self._learned_centres(block, touched, indices, centres)
+            if guesses is not None and objective.cols.basis is not None:
+                # A pattern of few entries marks an obscure line, but a newcomer has had no time for more.
+                share = guesses.any(axis=1) * np.maximum(1 - counts / _SETTLED_ENTRIES, 0)
+                centres += share[:, None] * (guesses - centres)
+            pull = objective.rows.penalty[2] * centres
+        elif guesses is not None:
+            # The unobserved cells would hold a line at its guess for good, so there the guess must fade.
             fading = np.sqrt(np.maximum(counts, 1))[:, None] if objective.implicit else 1
-            pull = diagonal * self._turned(centres.astype(np.float64)) / fading
+            pull = diagonal * self._turned(guesses) / fading
         else:
             pull = np.zeros_like(diagonal)
 

@@ -17,13 +17,22 @@ from .._solver.fitted import ColumnUnits
 from .predictor import Predictor
 
 UNITS = ("unit_centres", "unit_scales", "lows", "highs")  # the fields of ``ColumnUnits``
-NAMES = ("factors", "biases", "counts", "mass", "basis", "feature_centres", *UNITS)
+NAMES = ("factors", "biases", "counts", "mass", "basis", "feature_centres", "feature_guesses", *UNITS)
 
 
 def arrays_of(predictor: Predictor) -> dict[str, Any]:
     """Those of ``NAMES`` that the rows have."""
     f, side, facts = predictor.factors, predictor.objective.rows, predictor.row_facts
-    found = f.P, f.row_bias, facts.counts, side.mass, side.basis, facts.centres, *(side.units or ())
+    found = (
+        f.P,
+        f.row_bias,
+        facts.counts,
+        side.mass,
+        side.basis,
+        facts.centres,
+        facts.guesses,
+        *(side.units or ()),
+    )
     return {name: array for name, array in zip(NAMES, found, strict=False) if array is not None}
 
 
@@ -37,7 +46,10 @@ def with_arrays(predictor: Predictor, ids: Ids, arrays: Mapping[str, Any]) -> Pr
         factors=replace(predictor.factors, P=arrays["factors"], row_bias=arrays["biases"]),
         objective=replace(predictor.objective, rows=side),
         row_facts=replace(
-            predictor.row_facts, counts=arrays.get("counts"), centres=arrays.get("feature_centres")
+            predictor.row_facts,
+            counts=arrays.get("counts"),
+            centres=arrays.get("feature_centres"),
+            guesses=arrays.get("feature_guesses"),
         ),
     )
 

@@ -80,8 +80,8 @@ class Predictor:
         return replace(
             self,
             objective=replace(self.objective, rows=rows, cols=cols),
-            row_facts=replace(self.row_facts, centres=None),
-            col_facts=replace(self.col_facts, centres=None),
+            row_facts=replace(self.row_facts, centres=None, guesses=None),
+            col_facts=replace(self.col_facts, centres=None, guesses=None),
         )
 
     def located(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray, Unknown]:

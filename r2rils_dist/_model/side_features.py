@@ -77,14 +77,13 @@ def _with_featured_rows(predictor: Predictor, features: Features) -> Predictor:
         encoded = features.encoded(features.ids.take(some))
         Z = facts.feature_map.lanes(encoded)
         part = as_factors(predictor, Z, units_at(predictor, known[some]))
-        if prior.coefficients is None:
-            part["feature_centres"] = Z
-        elif prior.given:
+        part["feature_guesses"] = Z
+        if prior.given:
             part["feature_centres"] = encoded @ _given_coefficients(predictor)
         parts.append({name: array.astype(predictor.factors.P.dtype) for name, array in part.items()})
-    if prior.coefficients is None and facts.centres is None:
+    if facts.guesses is None:
         zeros = partial(_zeros, predictor.factors.rank + 1, predictor.factors.P.dtype)
-        predictor = replace(predictor, row_facts=replace(facts, centres=_per_row(predictor, zeros)))
+        predictor = replace(predictor, row_facts=replace(facts, guesses=_per_row(predictor, zeros)))
     ids = ids.extended(features.ids.take(cold))
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return updated(predictor, ids, ids.positions(features.ids.take(cold)), rows)

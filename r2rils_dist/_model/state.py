@@ -114,7 +114,13 @@ def _check_rows(predictor: Predictor, rank: int) -> None:
     objective, facts, count = predictor.objective, predictor.row_facts, len(predictor.row_ids)
     side, basis = objective.rows, objective.cols.basis
     for name, array in lines.arrays_of(predictor).items():
-        row = {"factors": (rank,), "feature_centres": (rank + 1,), "basis": (array.shape[-1],)}.get(name, ())
+        widths = {
+            "factors": rank,
+            "feature_centres": rank + 1,
+            "feature_guesses": rank + 1,
+            "basis": array.shape[-1],
+        }
+        row = (widths[name],) if name in widths else ()
         if array.shape != (count, *row):
             raise ValueError(f"the {name} do not match the ids")
     terms = 1 + (0 if basis is None else basis.shape[1] + 1) + side.given

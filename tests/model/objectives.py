@@ -85,7 +85,7 @@ def _objective(kind, seen, features, rng):
     return FittedObjective(rows, cols, 3.0, 1.4, noise=0.4, weight_unit=2.5)
 
 
-def best_line(case, side, at, values, weights=None, encoded=(), units=(0, 1)):
+def best_line(case, side, at, values, weights=None, encoded=(), units=(0, 1), guess=None):
     """The lanes of a line with entries ``at`` these lines of the other side. ``units`` are its own."""
     o = case.objective if side == "rows" else case.objective.transposed()
     other, values = case.lanes[side == "rows"], np.asarray(values, float)
@@ -101,7 +101,8 @@ def best_line(case, side, at, values, weights=None, encoded=(), units=(0, 1)):
     g = V[at].T @ (w * (t - other[at, -1]))
     if o.rows.coefficients is not None:
         pattern = o.cols.basis[at].sum(axis=0) / np.sqrt(len(at))
-        g += fixed * (np.r_[1, pattern, np.log(len(at)), encoded] @ o.rows.coefficients)
+        centre = np.r_[1, pattern, np.log(len(at)), encoded] @ o.rows.coefficients
+        g += fixed * (centre if guess is None else guess + len(at) / 20 * (centre - guess))
     g[-1] *= o.rows.biased
     return np.linalg.solve(G, g)
 

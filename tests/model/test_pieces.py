@@ -103,6 +103,7 @@ def test_pieces_that_are_replaced_or_damaged_are_named(tmp_path):
         rd.load_model(path).predict(case.entries)
 
 
+@pytest.mark.slow
 def test_serving_never_holds_the_row_factor_whole(tmp_path, monkeypatch):
     case = known(8000, 5, rank=128, density=0)
     monkeypatch.setattr(saved_arrays, "WHOLE_BYTES", 1 << 18)

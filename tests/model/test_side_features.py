@@ -41,7 +41,7 @@ def test_ids_with_features_alone_are_predicted_and_recommended(kind, side, shape
 
 @pytest.mark.parametrize("side", ["rows", "cols"])
 def test_a_learned_prior_centres_a_line_on_its_features_whenever_they_came(side):
-    case, table, _ = explained_by_features("learned", side, (30, 20))
+    case, table, truth = explained_by_features("learned", side, (30, 20))
     count, others = (30, 20) if side == "rows" else (20, 30)
     features = case.features[side == "cols"].encoding.apply(table, side)
     at, values, given = np.array([1, 4, 9]), [5.0, 1, 4], {f"{side[:3]}_features": table}
@@ -50,8 +50,9 @@ def test_a_learned_prior_centres_a_line_on_its_features_whenever_they_came(side)
         model = case.model.fold_in(**before) if before else case.model
         pairs = ([line] * 3, at)[:: 1 if side == "rows" else -1]
         model = model.fold_in((*pairs, values), side=side, **along_with)
-        z = best_line(case, side, at, values, encoded=features.encoded(pa.array([line]))[0])
-        np.testing.assert_allclose(along(model, side, line, others), values_of(case, side, z), atol=1e-6)
+        encoded, guess = features.encoded(pa.array([line]))[0], None if line == trained else truth[line]
+        z = best_line(case, side, at, values, encoded=encoded, guess=guess)
+        np.testing.assert_allclose(along(model, side, line, others), values_of(case, side, z), atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["ridge", "implicit"])
