@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import InputError
-from .lines import lanes_at, units_at
+from .lines import lanes_at, typical_units
 from .predictor import Predictor
 
 _GATHERED = 1 << 20  # numbers of each side at a time
@@ -41,10 +41,13 @@ def standard_deviations(predictor: Predictor, i: np.ndarray, j: np.ndarray) -> n
         products = np.einsum("ek,ek->e", p2 + vp[:, :-1], vq[:, :-1]) + np.einsum("ek,ek->e", q2, vp[:, :-1])
         variance[part] = objective.noise + products + vp[:, -1] + vq[:, -1]
     deviations = objective.scale * np.sqrt(variance)
-    if objective.cols.units is not None and (units := units_at(turned, j)) is not None:
-        deviations *= units.scale
-        levels = np.sqrt(np.mean(np.square(objective.cols.units.centre)))  # an unknown column may have any
-        deviations[j < 0] = np.hypot(deviations[j < 0], levels)
+    if objective.cols.units is not None and objective.cols.mass is not None:
+        deviations *= np.where(j < 0, typical_units(turned)[1], objective.cols.units.scale[j])
+        # A column with no entries may have the level of any other.
+        blank = (j < 0) | (objective.cols.mass[j] == 0)
+        deviations[blank] = np.hypot(
+            deviations[blank], np.sqrt(np.mean(np.square(objective.cols.units.centre)))
+        )
     return deviations
 
 

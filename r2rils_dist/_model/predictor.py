@@ -100,18 +100,10 @@ class Predictor:
         mean = 0.0 if self.implicit else self.values.mean
         predictions = values_at(self.factors, i, j, biases=self.biases, training_mean=mean)
         if self.implicit:
-            newcomers = self.newcomers(i) & (j >= 0)
+            newcomers = (i < 0) & (j >= 0)
             predictions[newcomers] = self.popularity(j[newcomers])
         bounds = self.bounds(j)
         return predictions if bounds is None else predictions.clip(*bounds, out=predictions)
-
-    def newcomers(self, rows: np.ndarray) -> np.ndarray:
-        """With implicit feedback, which rows nothing is known of. They score columns by ``popularity``."""
-        assert self.row_facts.counts is not None
-        new = rows < 0
-        empty = np.flatnonzero(~new & (self.row_facts.counts[rows] == 0))
-        new[empty] = ~self.factors.P[rows[empty]].any(axis=1)  # features may have given them factors
-        return new
 
     def popularity(self, cols: np.ndarray) -> np.ndarray:
         """The share of the rows that have each of these columns."""

@@ -57,8 +57,9 @@ def row_vectors(predictor: Predictor, rows: np.ndarray) -> tuple[np.ndarray, np.
     """The vectors that meet a catalogue's, and what to add to the products. Position -1 is unknown."""
     f, new = predictor.factors, rows < 0
     R = np.column_stack([f.P[rows], np.ones(len(rows), f.P.dtype)])
-    if predictor.implicit:
-        R[new], R[:, -1] = 0, predictor.newcomers(rows)
+    if predictor.implicit:  # a row with no factors, known or not, gets the popular columns
+        R[new] = 0
+        R[:, -1] = ~R[:, :-1].any(axis=1)
     elif new.any():  # without biases to rank by, a newcomer is taken for the average row
         R[new, :-1] = 0 if predictor.biases else average_factors(predictor)
     return R, f.mean + np.where(new, 0, f.row_bias[rows]).astype(np.float64)

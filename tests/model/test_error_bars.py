@@ -37,6 +37,13 @@ def test_fewer_entries_give_wider_bars_and_unknown_ids_the_widest():
     assert (none**2).mean() > 0.4 * 1.4**2 + 0.9 * among_rows.mean()
 
 
+def test_a_standardised_column_without_entries_may_have_any_level():
+    case = made("standardised", tables=(None, pd.DataFrame({"x": np.cos(np.arange(21))})))
+    std = case.model.predict(0, [20, 99], return_std=True)[1]
+    units = case.objective.cols.units
+    assert (std**2 > units.centre.var() + 0.4 * 1.4**2 * np.mean(units.scale**2)).all()
+
+
 def test_every_form_of_pairs_gives_the_same_bars(tmp_path):
     case = made("learned")
     model, pairs = case.model, pd.concat([case.entries, pd.DataFrame({"row": [99], "col": [99]})])

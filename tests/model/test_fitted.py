@@ -31,7 +31,10 @@ def test_a_training_rows_entries_give_back_its_factors(kind, shape):
         options = {"standardize": True}
     if kind == "implicit":
         entries["value"] = np.exp(entries.value).round() + 1
-        options = {"feedback": "implicit", "col_features": pd.DataFrame({"x": np.arange(shape[1] + 9)})}
+        options = {
+            "feedback": "implicit",
+            "col_features": pd.DataFrame({"x": np.cos(np.arange(shape[1] + 9))}),
+        }
     model = rd.complete(entries, 3, **options, **reading)
     again = model.fold_in(entries[entries.row % 2 == 0], **reading)
     np.testing.assert_allclose(
@@ -52,15 +55,16 @@ def test_the_bars_hold_their_share_and_features_predict_columns_without_entries(
 
 
 def test_movielens_cold_films_and_error_bars(public_data):
-    ratings = pd.read_csv(public_data / "ml-latest-small" / "ratings.csv")
+    ratings = pd.read_csv(public_data / "ml-latest-small" / "ratings.csv").iloc[:, :3]
+    ratings.columns = ["row", "col", "value"]
     films = pd.read_csv(public_data / "ml-latest-small" / "movies.csv", index_col=0)
     cold = films.index[np.random.RandomState(0).random_sample(len(films)) < 0.2]
-    train, test = ratings[~ratings.movieId.isin(cold)], ratings[ratings.movieId.isin(cold)]
+    train, test = ratings[~ratings.col.isin(cold)], ratings[ratings.col.isin(cold)]
     model = rd.complete(train, 15, col_features=films.drop(cold)).fold_in(col_features=films.loc[cold])
     assert model.evaluate(test).rmse < 0.95
-    first = test.sample(frac=1, random_state=0).groupby("movieId").head(3)
+    first = test.sample(frac=1, random_state=0).groupby("col").head(3)
     rest = test.drop(first.index)
     later = model.fold_in(first, side="cols")
     assert later.evaluate(rest).rmse < model.evaluate(rest).rmse - 0.02
     values, std = later.predict(rest, return_std=True)
-    assert 0.85 < np.mean(np.abs(values - rest.rating) < 1.645 * std) < 0.95
+    assert 0.85 < np.mean(np.abs(values - rest.value) < 1.645 * std) < 0.95

@@ -4,6 +4,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
@@ -137,6 +138,21 @@ def test_arrays_that_disagree_never_reach_a_kernel(name, spoil, tmp_path):
         writer.publish(folder.attrs)
     with pytest.raises(rd.DamagedError, match="does not follow the format"):
         rd.load_model(tmp_path / "spoilt")
+
+
+def test_a_model_of_format_2_opens():
+    """A learned fit of generated entries, with weights, standardised columns and features on both sides.
+
+    Its row factors are in pieces. The sample is never written again.
+    """
+    folder = open_folder(SAMPLE.with_name("model-2"))
+    folder.verify()
+    model = rd.load_model(SAMPLE.with_name("model-2"))
+    assert (folder.version, model.report.prior) == (2, "learned")
+    new = pd.DataFrame({"age": [33.0], "town": ["b"]}, ["eve"])
+    model = model.fold_in((["eve", "eve"], [0, 5], [4.0, 250.0]), row_features=new)
+    found = model.predict(["user0", "user61", "eve", "nobody", "user7"], [1, 2, 3, 4, 12], return_std=True)
+    np.testing.assert_allclose(found, FOUND, rtol=1e-5)
 
 
 def test_a_model_of_format_1_opens():
