@@ -49,8 +49,10 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     heights, widths = da.core.normalize_chunks(chunks, (len(L), len(R)), dtype=np.float64)
     left = da.from_array(L, (heights, -1), name=f"r2rils-row-factors-{token}")
     right = da.from_array(R, (widths, -1), name=f"r2rils-column-factors-{token}")
-    bounds = np.empty((len(R), 2))
-    bounds[:, 0], bounds[:, 1] = predictor.bounds(np.arange(len(R))) or (-np.inf, np.inf)
+    row_ranges, col_ranges = (
+        da.from_array(_ranges(side), (sizes, -1), name=f"r2rils-ranges-{k}-{token}")
+        for k, (side, sizes) in enumerate([(predictor, heights), (predictor.transposed(), widths)])
+    )
     return da.blockwise(
         _tile,
         "ij",
@@ -58,7 +60,9 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
         "ir",
         right,
         "jr",
-        da.from_array(bounds, (widths, -1), name=f"r2rils-ranges-{token}"),
+        row_ranges,
+        "ib",
+        col_ranges,
         "jb",
         concatenate=True,
         align_arrays=False,
@@ -67,9 +71,16 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     )
 
 
-def _tile(L: np.ndarray, R: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _ranges(predictor: Predictor) -> np.ndarray:
+    ranges = np.empty((len(predictor.row_ids), 2))
+    ranges[:, 0], ranges[:, 1] = predictor.row_ranges(np.arange(len(ranges)))
+    return ranges
+
+
+def _tile(L: np.ndarray, R: np.ndarray, row_ranges: np.ndarray, col_ranges: np.ndarray) -> np.ndarray:
     tile = np.matmul(L, R.T, dtype=np.float64)
-    return tile.clip(*bounds.T, out=tile)
+    tile.clip(row_ranges[:, :1], row_ranges[:, 1:], out=tile)
+    return tile.clip(*col_ranges.T, out=tile)
 
 
 def labelled(array: np.ndarray, ids: Ids, side: str) -> Any:

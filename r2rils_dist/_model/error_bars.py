@@ -41,13 +41,12 @@ def standard_deviations(predictor: Predictor, i: np.ndarray, j: np.ndarray) -> n
         products = np.einsum("ek,ek->e", p2 + vp[:, :-1], vq[:, :-1]) + np.einsum("ek,ek->e", q2, vp[:, :-1])
         variance[part] = objective.noise + products + vp[:, -1] + vq[:, -1]
     deviations = objective.scale * np.sqrt(variance)
-    if objective.cols.units is not None and objective.cols.mass is not None:
-        deviations *= np.where(j < 0, typical_units(turned)[1], objective.cols.units.scale[j])
-        # A column with no entries may have the level of any other.
-        blank = (j < 0) | (objective.cols.mass[j] == 0)
-        deviations[blank] = np.hypot(
-            deviations[blank], np.sqrt(np.mean(np.square(objective.cols.units.centre)))
-        )
+    for side, lines in (predictor, i), (turned, j):
+        units, mass = side.objective.rows.units, side.objective.rows.mass
+        if units is not None and mass is not None:
+            deviations *= np.where(lines < 0, typical_units(side)[1], units.scale[lines])
+            blank = (lines < 0) | (mass[lines] == 0)  # a line with no entries may have the level of any other
+            deviations[blank] = np.hypot(deviations[blank], np.sqrt(np.mean(np.square(units.centre))))
     return deviations
 
 

@@ -22,7 +22,7 @@ from .._store import as_store
 from .._store.blocks import offsets
 from .._store.matrix import Block, Matrix
 from .line_solver import LineSolver
-from .lines import UNITS, as_factors, units_at, updated
+from .lines import UNITS, as_factors, own_units, units_at, updated
 from .predictor import Predictor, listed, warn
 from .rated import Joined, Rated
 from .rows import cuts, user_counts, user_rows
@@ -143,17 +143,8 @@ def _units(predictor: Predictor, known: np.ndarray, block: Block) -> ColumnUnits
     units, before = units_at(predictor, known), predictor.row_facts.counts
     if units is None or before is None or len(known) == 0:
         return units
-    objective, starts, counts = predictor.objective, block.indptr[:-1], np.diff(block.indptr)
-    low, high = np.minimum.reduceat(block.values, starts), np.maximum.reduceat(block.values, starts)
-    weights = objective.targets(block.values, block.weights)[1].astype(np.float64)
-    mass = np.add.reduceat(weights, starts)
-    means = np.add.reduceat(weights * block.values, starts) / mass
-    deviations = (block.values - np.repeat(means, counts)) / objective.scale
-    scales = np.sqrt(np.add.reduceat(weights * np.square(deviations), starts) / mass)
+    own = own_units(predictor, block)
     fresh = (known < 0) | (before[known] == 0)
-    return ColumnUnits(
-        np.where(fresh, means - objective.shift, units.centre),
-        np.where(fresh & (low < high), scales, units.scale),
-        low,
-        high,
+    return own._replace(
+        centre=np.where(fresh, own.centre, units.centre), scale=np.where(fresh, own.scale, units.scale)
     )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._runtime.blas import one_blas_thread
 from .._store.blocks import offsets
 from .._store.matrix import Block, Matrix
 from .line_solver import LineSolver
-from .lines import as_factors, average_factors
+from .lines import as_factors, average_factors, own_units
 from .predictor import Predictor
 
 _CELLS = 1 << 20
@@ -18,7 +20,9 @@ def impute(X: np.ndarray, predictor: Predictor, ranges: np.ndarray | None) -> np
     """A filled copy of X. If the model clips, the fills stay within these ``column_ranges``."""
     f, filled = predictor.factors, np.array(X, order="C")
     Q, levels = np.asarray(f.Q), np.asarray(f.col_bias, np.float64) + f.mean
-    bounds = predictor.bounds(np.arange(X.shape[1])) if ranges is None or not predictor.clip else ranges
+    bounds: Any = ranges
+    if ranges is None or not predictor.clip:
+        bounds = predictor.transposed().row_ranges(np.arange(X.shape[1]))
     height = max(1, _CELLS // max(X.shape[1], f.rank))
     with one_blas_thread():
         solver = LineSolver(predictor)
@@ -26,12 +30,15 @@ def impute(X: np.ndarray, predictor: Predictor, ranges: np.ndarray | None) -> np
             rows = filled[start : start + height]
             seen = ~np.isnan(rows)
             counts = seen.sum(axis=1)
-            Z, _ = solver.solve(Block(offsets(counts), np.nonzero(seen)[1], rows[seen]))
-            P, biases = as_factors(predictor, Z, None).values()
+            block = Block(offsets(counts), np.nonzero(seen)[1], rows[seen])
+            units = own_units(predictor, block)
+            P, biases = as_factors(predictor, solver.solve(block, units)[0], units).values()
             if not counts.all():  # nothing to go by: the average row
                 P[counts == 0], biases[counts == 0] = 0 if predictor.biases else average_factors(predictor), 0
             estimate = P @ Q.T + biases[:, None] + levels
-            np.copyto(rows, estimate if bounds is None else estimate.clip(*bounds), where=~seen)
+            if units is not None and predictor.clip:  # the rows are the variables
+                bounds = units.low[:, None], units.high[:, None]
+            np.copyto(rows, estimate.clip(*bounds), where=~seen)
     return filled
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from .._folders.tall import patched
 from .._ids import Ids
 from .._solver.fitted import ColumnUnits
+from .._store.matrix import Block
 from .predictor import Predictor
 
 UNITS = ("unit_centres", "unit_scales", "lows", "highs")  # the fields of ``ColumnUnits``
@@ -71,6 +72,24 @@ def typical_units(predictor: Predictor) -> tuple[float, float, float, float]:
     units = predictor.objective.rows.units
     assert units is not None
     return 0.0, float(np.sqrt(np.mean(np.square(units.scale)))), predictor.values.low, predictor.values.high
+
+
+def own_units(predictor: Predictor, block: Block) -> ColumnUnits | None:
+    """Of standardised lines, from these entries alone. None unless the rows are standardised."""
+    objective, counts = predictor.objective, np.diff(block.indptr)
+    units = units_at(predictor, np.full(len(counts), -1))
+    if units is None or not counts.any():
+        return units
+    filled, values = np.flatnonzero(counts), block.values.astype(np.float64)
+    starts, weights = block.indptr[filled], objective.targets(values, block.weights)[1].astype(np.float64)
+    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    mass = np.add.reduceat(weights, starts)
+    means = np.add.reduceat(weights * values, starts) / mass
+    deviations = (values - np.repeat(means, counts[filled])) / objective.scale
+    scales = np.sqrt(np.add.reduceat(weights * np.square(deviations), starts) / mass)
+    units.centre[filled], units.low[filled], units.high[filled] = means - objective.shift, low, high
+    units.scale[filled[low < high]] = scales[low < high]
+    return units
 
 
 def units_at(predictor: Predictor, positions: np.ndarray) -> ColumnUnits | None:

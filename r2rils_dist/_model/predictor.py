@@ -102,24 +102,29 @@ class Predictor:
         if self.implicit:
             newcomers = (i < 0) & (j >= 0)
             predictions[newcomers] = self.popularity(j[newcomers])
-        bounds = self.bounds(j)
-        return predictions if bounds is None else predictions.clip(*bounds, out=predictions)
+        if self.clip:
+            for side, lines in (self, i), (self.transposed(), j):
+                predictions.clip(*side.row_ranges(lines), out=predictions)
+        return predictions
 
     def popularity(self, cols: np.ndarray) -> np.ndarray:
         """The share of the rows that have each of these columns."""
         assert self.col_facts.counts is not None
         return np.asarray(self.col_facts.counts[cols] / len(self.row_ids))
 
-    def bounds(self, cols: np.ndarray) -> tuple[Any, Any] | None:
-        """What predictions in these columns are clipped to, if they are: two numbers, or two arrays."""
-        units, (low, high) = self.objective.cols.units, self.values[2:]
-        if not self.clip:
-            return None
+    def row_ranges(self, rows: np.ndarray) -> tuple[Any, Any]:
+        """What predictions in these rows are clipped to: two numbers, or two arrays if they are standardised.
+
+        The columns' ranges apply as well.
+        """
+        units, (low, high) = self.objective.rows.units, self.values[2:]
+        if not self.clip or (units is None and self.objective.cols.units is not None):
+            return -np.inf, np.inf
         if self.implicit:
             return 0.0, 1.0
         if units is None:
             return low, high
-        return np.where(cols < 0, low, units.low[cols]), np.where(cols < 0, high, units.high[cols])
+        return np.where(rows < 0, low, units.low[rows]), np.where(rows < 0, high, units.high[rows])
 
     def warn_of(self, unknown: Unknown) -> None:
         warn_if_nearly_all(unknown.rows, unknown.total, "row", self.row_ids)

@@ -108,6 +108,21 @@ def test_each_standardised_column_clips_to_its_own_range(shape):
     np.testing.assert_allclose(impute(table, model._predictor, None), fills)
 
 
+def test_where_the_rows_are_standardised_each_has_its_own_range_and_bars():
+    by_cols = made("standardised").model
+    by_rows = rd.Model(by_cols._predictor.transposed(), None, by_cols.report)
+    i, j = [0, 3, 99, 7, 99], [1, 99, 4, 19, 99]
+    np.testing.assert_allclose(by_rows.predict(j, i, return_std=True), by_cols.predict(i, j, return_std=True))
+    np.testing.assert_allclose(by_rows.to_dask_array(chunks=7).T, by_cols.to_dask_array())
+    values, at = np.array([70.0, 90, 20, 40, 65]), [0, 5, 6, 11, 28]
+    table = np.full((1, 30), np.nan)
+    table[0, at] = values
+    expected = by_cols.fold_in((at, [100] * 5, values), side="cols").predict(np.arange(30), 100)
+    np.testing.assert_allclose(
+        np.delete(impute(table, by_rows._predictor, None)[0], at), np.delete(expected, at)
+    )
+
+
 def test_what_cannot_be_folded_in_is_named():
     model = made("ridge").model
     with pytest.raises(rd.InputError, match="side must be"):

@@ -151,7 +151,7 @@ def test_a_model_of_format_2_opens():
     assert (folder.version, model.report.prior) == (2, "learned")
     new = pd.DataFrame({"age": [33.0], "town": ["b"]}, ["eve"])
     model = model.fold_in((["eve", "eve"], [0, 5], [4.0, 250.0]), row_features=new)
-    found = model.predict(["user0", "user61", "eve", "nobody", "user7"], [1, 2, 3, 4, 12], return_std=True)
+    found = model.predict(["user0", "user81", "eve", "nobody", "user7"], [1, 2, 3, 4, 52], return_std=True)
     np.testing.assert_allclose(found, FOUND, rtol=1e-5)
 
 
