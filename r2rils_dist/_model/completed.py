@@ -50,7 +50,7 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     left = da.from_array(L, (heights, -1), name=f"r2rils-row-factors-{token}")
     right = da.from_array(R, (widths, -1), name=f"r2rils-column-factors-{token}")
     row_ranges, col_ranges = (
-        da.from_array(_ranges(side), (sizes, -1), name=f"r2rils-ranges-{k}-{token}")
+        da.from_array(_ranges(side, sum(sizes)), (sizes, -1), name=f"r2rils-ranges-{k}-{token}")
         for k, (side, sizes) in enumerate([(predictor, heights), (predictor.transposed(), widths)])
     )
     return da.blockwise(
@@ -71,9 +71,9 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
     )
 
 
-def _ranges(predictor: Predictor) -> np.ndarray:
-    ranges = np.empty((len(predictor.row_ids), 2))
-    ranges[:, 0], ranges[:, 1] = predictor.row_ranges(np.arange(len(ranges)))
+def _ranges(predictor: Predictor, rows: int) -> np.ndarray:
+    ranges = np.empty((rows, 2))
+    ranges[:, 0], ranges[:, 1] = predictor.row_ranges(np.arange(rows))
     return ranges
 
 

@@ -140,10 +140,9 @@ def _solved(
 
 def _units(predictor: Predictor, known: np.ndarray, block: Block) -> ColumnUnits | None:
     """A standardised column keeps its centre and scale. One that had no entries takes them from these."""
-    units, before = units_at(predictor, known), predictor.row_facts.counts
-    if units is None or before is None or len(known) == 0:
+    units, own, before = units_at(predictor, known), own_units(predictor, block), predictor.row_facts.counts
+    if units is None or own is None or before is None:
         return units
-    own = own_units(predictor, block)
     fresh = (known < 0) | (before[known] == 0)
     return own._replace(
         centre=np.where(fresh, own.centre, units.centre), scale=np.where(fresh, own.scale, units.scale)

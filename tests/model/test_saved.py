@@ -151,8 +151,10 @@ def test_a_model_of_format_2_opens():
     assert (folder.version, model.report.prior) == (2, "learned")
     new = pd.DataFrame({"age": [33.0], "town": ["b"]}, ["eve"])
     model = model.fold_in((["eve", "eve"], [0, 5], [4.0, 250.0]), row_features=new)
-    found = model.predict(["user0", "user81", "eve", "nobody", "user7"], [1, 2, 3, 4, 52], return_std=True)
-    np.testing.assert_allclose(found, FOUND, rtol=1e-5)
+    found = model.predict(["user0", "user121", "eve", "nobody", "user7"], [1, 2, 3, 4, 52], return_std=True)
+    values = [25.68865, 181.5192, 2.163652, 27.06164, 48.03607]
+    std = [19.31509, 119.5004, 0.8722873, 16.53346, 160.822]
+    np.testing.assert_allclose(found, [values, std], rtol=1e-5)
 
 
 def test_a_model_of_format_1_opens():
