@@ -36,7 +36,7 @@ from .validation import Validation
 log = logging.getLogger("r2rils_dist.solver")
 
 # A trial has only to rank its candidate, so it ends sooner than the final fit.
-_TRIAL_TOL, _LOOSER_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 2e-3, 100
+_TRIAL_TOL, _TRIAL_ITERATIONS = {"ridge": 5e-4, "learned": 2e-3, "implicit": 8e-3}, 100
 # Two starts whose objectives agree this closely have found one minimum.
 _SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
 
@@ -116,7 +116,9 @@ class Job:
             if score.candidate == candidate:
                 return score
         most = min(self.settings.max_iter, _TRIAL_ITERATIONS)
-        tol = _LOOSER_TRIAL_TOL if candidate.ridge is None or self.settings.implicit else _TRIAL_TOL
+        tol = _TRIAL_TOL[
+            "implicit" if self.settings.implicit else "learned" if candidate.ridge is None else "ridge"
+        ]
         try:
             method = self._method(candidate, replace(self.settings, tol=tol, max_iter=most), trial=True)
         except TooLittleMemory as refusal:
@@ -147,11 +149,13 @@ class Job:
         return score
 
     def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:
-        """All fits of a job share the basis of the pattern features."""
-        ledger = self.ledger
+        """All fits share the basis of the pattern features, and the trials share the first one's features."""
+        ledger, loaded = self.ledger, candidate.features
+        if trial and candidate.ridge is None and candidate.biases is None:
+            loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
         records = ledger.run, ledger.anchor and ledger.anchor.start.learned
         basis = next((record["basis"] for record in records if record and "basis" in record), None)
-        return self._methods.of(candidate, settings, trial, basis)
+        return self._methods.of(candidate, settings, trial, loaded, basis)
 
     def _warm_start(self, candidate: Candidate) -> Start:
         anchor, directions, matrix = self.ledger.anchor, self.ledger.directions, self.engine.matrix

@@ -40,7 +40,7 @@ class Methods:
 
     def __init__(self, engine: Engine, settings: Settings, features: SideFeatures) -> None:
         self._engine, self._settings, self._features = engine, settings, features
-        self._last: tuple[tuple[object, ...], Needs, tuple[str, ...], PenalisedProblem] | None = None
+        self._last: tuple[tuple[object, ...], PenalisedProblem] | None = None
 
     @property
     def has_given(self) -> bool:
@@ -58,8 +58,18 @@ class Methods:
         units, scale = units_of(self.survey(Candidate(1, None)), self._engine.matrix.values.mean)
         return units, scale
 
-    def of(self, candidate: Candidate, settings: Settings, trial: bool, basis: np.ndarray | None) -> Method:
-        """``basis`` is that of the pattern features, if an earlier fit has found it."""
+    def of(
+        self,
+        candidate: Candidate,
+        settings: Settings,
+        trial: bool,
+        loaded: tuple[str, ...],
+        basis: np.ndarray | None,
+    ) -> Method:
+        """The problem has the features ``loaded``, of which the candidate may use fewer.
+
+        ``basis`` is that of the pattern features, if an earlier fit has found it.
+        """
         engine, matrix = self._engine, self._engine.matrix
         if is_exact(candidate, settings, matrix):
             from .._solver.safeguard.guarded import exact_method
@@ -68,7 +78,7 @@ class Methods:
             return exact_method(
                 engine, settings, candidate.rank, held_share(matrix, self._settings.rank) * trial
             )
-        problem = self._problem(candidate, trial, basis)
+        problem = self._problem(candidate._replace(features=loaded), trial, basis)
         return Penalised(problem, self._objective(candidate, problem), settings, hand_over=trial)
 
     def _problem(self, candidate: Candidate, trial: bool, basis: np.ndarray | None) -> PenalisedProblem:
@@ -78,10 +88,10 @@ class Methods:
         # Where each of the user's columns has a scale, a row's bias would have none.
         biased = (matrix.transposed, not matrix.transposed) if candidate.standardised else (biases, biases)
         lanes = Lanes(candidate.rank, biased, view.dtype)
-        key = (view, lanes, candidate.ridge is None, needs.roots)
-        if self._last is not None and self._last[0] == key and set(candidate.features) <= set(self._last[2]):
-            engine.plan_for(view, self._last[1])
-            return self._last[3]
+        key = (view, lanes, needs, candidate.features)
+        if self._last is not None and self._last[0] == key:
+            engine.plan_for(view, needs)
+            return self._last[1]
         self._last = None
         problem = PenalisedProblem(engine, view, lanes, needs)
         if candidate.ridge is None:
@@ -92,7 +102,7 @@ class Methods:
                 for side, ids in zip(self._features, (matrix.row_ids, matrix.col_ids), strict=True)
             )
             add_features(problem, "pattern" in candidate.features, basis, (rows, cols), self._settings.seed)
-        self._last = key, needs, candidate.features, problem
+        self._last = key, problem
         return problem
 
     def _view(self, candidate: Candidate, needs: Needs, trial: bool) -> View:

@@ -53,7 +53,7 @@ def _with_what_was_learned(
 
 def _whole_svd(f: Factors) -> tuple[np.ndarray, np.ndarray]:
     """Of the estimate with its biases: each component's root mean square, and its right singular vector."""
-    left = np.column_stack([f.P, f.mean + f.row_bias.astype(np.float64), np.ones(len(f.P))])
+    left = np.column_stack([np.asarray(f.P), f.mean + np.asarray(f.row_bias, np.float64), np.ones(len(f.P))])
     unit = float(np.abs(left[:, :-1]).max()) or 1.0
     P, Q = low_rank(left / unit, np.column_stack([f.Q, np.ones(len(f.Q)), f.col_bias]))
     return unit * np.linalg.norm(P, axis=0) / math.sqrt(len(P) * len(Q)), np.ascontiguousarray(Q)

@@ -13,16 +13,16 @@ _RUN = 256  # lines that are summed in the arrays' own type; the long sum is in 
 
 def inner_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """Three rows, by column: ``Σ x²``, ``Σ x y`` and ``Σ y²``."""
-    return _three_sums(X, Y, np.empty(0, X.dtype))
+    return _four_sums(X, Y, np.empty(0, X.dtype))[:3]
 
 
 def weighted_squares(X: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Three rows, by column: ``Σ √max(mass, 1) x²``, ``Σ mass x²`` and ``Σ x²``."""
-    return _three_sums(X, X, mass.reshape(-1))
+    """Four rows, by column: ``Σ √max(mass, 1) x²``, ``Σ mass x²``, ``Σ x²`` and ``Σ mass x``."""
+    return _four_sums(X, X, mass.reshape(-1))
 
 
-def _three_sums(X: np.ndarray, Y: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    result = np.zeros((3, X.shape[1]))
+def _four_sums(X: np.ndarray, Y: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    result = np.zeros((4, X.shape[1]))
     _sums(X, Y, mass, np.empty_like(result, X.dtype), result, layout.width_of(X))
     return result
 
@@ -48,16 +48,17 @@ def _sums(
 ) -> None:
     W = len(width)
     for start in range(0, len(X), _RUN):
-        first, second, third = zero(X, width), zero(X, width), zero(X, width)
+        first, second, third, fourth = zero(X, width), zero(X, width), zero(X, width), zero(X, width)
         for i in range(start, min(start + _RUN, len(X))):
             x, y = load(X, i * W, width), load(Y, i * W, width)
             root, linear = (np.sqrt(max(mass[i], 1.0)), float(mass[i])) if len(mass) else (1.0, 1.0)
             first, second = axpy(mul(root, x), x, first), axpy(mul(linear, x), y, second)
-            third = axpy(y, y, third)
+            third, fourth = axpy(y, y, third), axpy(linear, x, fourth)
         store(run, 0, first)
         store(run, W, second)
         store(run, 2 * W, third)
-        for k in range(3):
+        store(run, 3 * W, fourth)
+        for k in range(4):
             for l in range(W):
                 result[k, l] += run[k, l]
 

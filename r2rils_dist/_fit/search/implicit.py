@@ -1,20 +1,18 @@
-"""Choose the settings of implicit feedback by the NDCG of held-out interactions, one setting at a time."""
+"""Choose the settings of implicit feedback by the NDCG of held-out interactions, one setting at a time.
+
+A line of the mean mass has a penalty in proportion to ``ridge · (1 + zero_weight)``, and that matters most.
+So the ridge is settled first, and then follows the other setting so as to keep this product.
+"""
 
 from __future__ import annotations
-
-import math
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 
 from ..._solver.settings import Settings
 from ..._store.matrix import Matrix
 from .ridge import MOST_AUTO_RANK, rounded
 from .trials import Candidate, Score, Trier, least_error
 
-FIRST_RIDGE, FIRST_ZERO_WEIGHT = 0.01, 10.0
-_STEP = 2.5
+FIRST_RIDGE, FIRST_ZERO_WEIGHT = 0.01, 15.0
+_STEPS = {"ridge": 1.7, "zero_weight": 2.5}
 _LIMITS = {"ridge": (1e-4, 1.0), "zero_weight": (0.3, 1000.0)}
 _GAIN, _RANK_GAIN = 3e-3, 2e-2  # the least relative gains that are worth another step, and twice the rank
 _FIRST_RANK = 16
@@ -41,7 +39,8 @@ class ImplicitSearch:
         s, most = self._settings, min(*self._matrix.shape, 2 * MOST_AUTO_RANK)
         first = Candidate(
             s.rank or min(_FIRST_RANK, most),
-            s.ridge or FIRST_RIDGE,
+            s.ridge
+            or rounded(FIRST_RIDGE * (1 + FIRST_ZERO_WEIGHT) / (1 + (s.zero_weight or FIRST_ZERO_WEIGHT))),
             zero_weight=s.zero_weight or FIRST_ZERO_WEIGHT,
             graded=self._counted and s.graded is not False,
         )
@@ -55,31 +54,39 @@ class ImplicitSearch:
             best = higher
         if first.graded and s.graded is None and None in (s.ridge, s.zero_weight):
             best = least_error(best, self._trial(best.candidate._replace(graded=False)))
-        chosen: dict[str, Any] = {}
+        chosen = best.candidate
         for name in ("ridge", "zero_weight"):
             if getattr(s, name) is None:
-                best, chosen[name] = self._walk(best, name)
-        return best.candidate._replace(**chosen)
+                best, factor = self._walk(best, name)
+                chosen = self._moved(
+                    chosen, name, getattr(best.candidate, name) / getattr(chosen, name) * factor
+                )
+        return chosen
+
+    def _moved(self, candidate: Candidate, name: str, factor: float) -> Candidate:
+        ridge, weight = candidate.ridge or 0.0, candidate.zero_weight or 0.0
+        if name == "ridge":
+            return candidate._replace(ridge=rounded(ridge * factor))
+        if self._settings.ridge is None:
+            ridge = rounded(ridge * (1 + weight) / (1 + weight * factor))
+        return candidate._replace(ridge=ridge, zero_weight=rounded(weight * factor))
 
     def _walk(self, start: Score, name: str) -> tuple[Score, float]:
-        """Up, or else down, while that pays. The best score, and the top of a parabola around it."""
-        value: Callable[[Score], float] = lambda score: getattr(score.candidate, name)  # noqa: E731
-        tried, best, (low, high) = [start], start, _LIMITS[name]
-        for step in _STEP, 1 / _STEP:
-            while low <= (following := rounded(value(best) * step)) <= high:
-                change: dict[str, Any] = {name: following}
-                tried.append(self._trial(best.candidate._replace(**change)))
-                before, best = best, least_error(best, tried[-1])
-                if not best.error < (1 - _GAIN) * before.error:
+        """Up, or else down, while that pays. The best score, and the factor to a parabola's top."""
+        tried, at, (low, high) = {0: start}, 0, _LIMITS[name]
+        for direction in 1, -1:
+            while low <= getattr(start.candidate, name) * _STEPS[name] ** (at + direction) <= high:
+                before = tried[at]
+                tried[at + direction] = score = self._trial(
+                    self._moved(start.candidate, name, _STEPS[name] ** (at + direction))
+                )
+                at += direction * (score.error < before.error)
+                if not score.error < (1 - _GAIN) * before.error:
                     break
-            if best is not start:
+            if at:
                 break
-        tried.sort(key=value)
-        at = tried.index(best)
-        if not 0 < at < len(tried) - 1:
-            return best, value(best)
-        around = tried[at - 1 : at + 2]
-        a, b, _ = np.linalg.solve(
-            np.vander(np.log([value(s) / value(best) for s in around])), [s.ndcg or 0.0 for s in around]
-        )
-        return best, rounded(value(best) * math.exp(-b / (2 * a))) if a < 0 else value(best)
+        if at - 1 not in tried or at + 1 not in tried:
+            return tried[at], 1.0
+        below, top, above = (tried[at + k].ndcg or 0.0 for k in (-1, 0, 1))
+        bend = 2 * top - below - above
+        return tried[at], _STEPS[name] ** ((above - below) / (2 * bend)) if bend > 0 else 1.0

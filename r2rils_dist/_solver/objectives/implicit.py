@@ -29,8 +29,8 @@ class ImplicitObjective:
     ridge: float
     zero_weight: float
 
-    effort = StepEffort(exact=False, row_steps=2)
-    tolerance = 5e-4
+    effort = StepEffort(exact=False)
+    tolerance = 3e-3  # the ranking settles long before the objective does
     learns = False
     next_stage = None
     collapsed = False

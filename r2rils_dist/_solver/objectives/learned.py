@@ -23,10 +23,13 @@ from .centres import Regression
 from .protocol import Moments, Objective, Outset, Prior, StepEffort, Tally
 from .ridge import RidgeObjective
 
-_OPENING_RIDGE, _FIRST_ROUNDS, _ROW_STEPS = 1.0, 3, 2
-# The noise's standard deviation against ``spread``: below the first, Step I needs more effort, and below the
-# second the matrix may be exactly of low rank.
-_QUIET, _COLLAPSED = 0.1, 3e-3
+_FIRST_ROUNDS = 3
+# The last tenths of a per cent take most of the iterations. A small fit can afford them, so the tolerance
+# is 1 / _WORK_FOR_TOLERANCE of the entries times the width, within these limits.
+_TIGHTEST, _LOOSEST, _WORK_FOR_TOLERANCE = 1e-4, 5e-4, 4e11
+# The noise's standard deviation against ``spread``: below the first two, Step I needs more effort, and
+# below the third the matrix may be exactly of low rank.
+_LOUD, _QUIET, _COLLAPSED = 0.5, 0.1, 3e-3
 _ROUNDING = 2e-7  # of a value in float32, in the solver's unit
 _LEAST_TAU = 1e-4  # against the lane's natural size
 _MOST_EXACT_LANES, _MOST_LSQR_STEPS = 32, 10
@@ -39,6 +42,7 @@ class Belief(NamedTuple):
     coefficients: np.ndarray  # of the centres
     slope: np.ndarray
     floor: np.ndarray
+    mean: np.ndarray  # of the lines, each counted once for each of its entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +56,10 @@ class LearnedObjective:
 
     learns = True
     unobserved = 0.0
-    tolerance = 3e-4
     next_stage = None
 
     def opening(self, outset: Outset) -> Objective:
-        ridge = _OPENING_RIDGE * outset.spread
+        ridge = outset.spread
         return _Opening(
             self.lanes, self.masses, ridge, ridge, outset.bias_penalties, replace(self, spread=outset.spread)
         )
@@ -67,7 +70,7 @@ class LearnedObjective:
         for side, (moments, regression) in enumerate(zip(tally.moments, self.regressions, strict=True)):
             tau = np.maximum(3 * moments.squares[2] / self.masses[side].size, 1e-2 * self._sizes(self.spread))
             zeros = np.zeros((len(regression.gram), self.lanes.width))
-            beliefs.append(Belief(tau, zeros, 0 * tau, np.full_like(tau, np.inf)))
+            beliefs.append(Belief(tau, zeros, 0 * tau, np.full_like(tau, np.inf), 0 * tau))
         noise = max(tally.misfit / self.masses[0].total, _ROUNDING**2)
         objective = replace(self, noise=noise, beliefs=tuple(beliefs))
         for round in range(_FIRST_ROUNDS):
@@ -83,7 +86,8 @@ class LearnedObjective:
         for side, other in (0, 1), (1, 0):
             belief, own, regression = objective.beliefs[side], moments[side], self.regressions[side]
             information = self._information(side, moments) + objective._doubt(other)
-            belief = belief._replace(slope=information / self.noise, floor=1 / belief.tau)
+            mean = own.squares[3] / self.masses[side].total
+            belief = belief._replace(slope=information / self.noise, floor=1 / belief.tau, mean=mean)
             if priors_too:
                 W = regression.coefficients(own.by_features)
                 scatter = regression.scatter(own.squares[2], own.by_features, W)
@@ -168,10 +172,15 @@ class LearnedObjective:
     def effort(self) -> StepEffort:
         loudness = math.sqrt(self.noise) / self.spread
         if loudness >= _QUIET:
-            return StepEffort(exact=False, row_steps=_ROW_STEPS)
+            return StepEffort(exact=False, row_steps=1 if loudness >= _LOUD else 2)
         if self.lanes.used_count > _MOST_EXACT_LANES:
             return StepEffort(exact=False, row_steps=4)
         return StepEffort(exact=True, lsqr_steps=min(math.ceil(_QUIET / loudness), _MOST_LSQR_STEPS))
+
+    @property
+    def tolerance(self) -> float:
+        work = self.masses[0].total * self.lanes.width
+        return min(max(work / _WORK_FOR_TOLERANCE, _TIGHTEST), _LOOSEST)
 
     @property
     def collapsed(self) -> bool:
@@ -191,7 +200,11 @@ class LearnedObjective:
             penalty = unpadded(prior.penalty)
             penalty[2, -1] = penalty[2, -1] or 1.0
             information = np.maximum(unpadded(belief.slope * self.noise) - penalty[1], 0)
-            sides.append(Side(penalty, self.lanes.biased[side], unpadded(belief.coefficients), information))
+            # The mean line moves into the other side's biases, if it has any.
+            average = unpadded(belief.mean) * self.lanes.biased[1 - side]
+            sides.append(
+                Side(penalty, self.lanes.biased[side], unpadded(belief.coefficients), information, average)
+            )
         return sides[0], sides[1], self.noise
 
     def record(self) -> dict[str, Any]:
@@ -220,7 +233,7 @@ class _Opening(RidgeObjective):
 
     then: LearnedObjective | None = None
 
-    effort = StepEffort(exact=False, row_steps=2)
+    effort = StepEffort(exact=False)
 
     def balances_at(self, iteration: int) -> bool:
         return True

@@ -25,7 +25,7 @@ class Prior(NamedTuple):
 class Moments(NamedTuple):
     """Sums over one side's lines, by lane."""
 
-    squares: np.ndarray  # three rows: Σ z² times √mass, mass and 1
+    squares: np.ndarray  # four rows: Σ z² times √mass, mass and 1; and Σ mass · z
     by_features: np.ndarray  # Fᵀ Z, if the side has features
     gram: np.ndarray  # Zᵀ Z, if the unobserved cells have a weight
 

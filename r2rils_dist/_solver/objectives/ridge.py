@@ -90,7 +90,7 @@ class RidgeObjective:
 
 def penalty_of(priors: tuple[Prior, Prior], moments: tuple[Moments, Moments]) -> float:
     return sum(
-        float(np.vdot(prior.penalty, side.squares)) for prior, side in zip(priors, moments, strict=True)
+        float(np.vdot(prior.penalty, side.squares[:3])) for prior, side in zip(priors, moments, strict=True)
     )
 
 

@@ -86,7 +86,8 @@ class Penalised:
         plain = self._step_two(state.Z, point.changes(), least_length(self.problem, state.objective))
         del point
 
-        for refused, Z in enumerate(self._proposals(state, plain)):
+        refused = False
+        for Z in self._proposals(state, plain):
             turned = plain
             if state.objective.balances_at(state.iteration + 1):
                 Z, turned = balanced(self.problem, state.objective, Z, plain)
@@ -97,6 +98,7 @@ class Penalised:
                 self._point, streak = point, 1 if refused else state.streak + 1
                 state = replace(state, Z=Z, plain=turned, objective=point.objective, streak=streak)
                 return self._judged(replace(state, value=point.value), point.tally.misfit, before)
+            refused = True
             del point, Z, turned
         return self._judged(replace(state, value=before), tally.misfit, None)
 
