@@ -214,7 +214,7 @@ def test_the_papers_experiments_run_tiny_and_resume(tmp_path):
     tables = paper.main(arguments)
     assert tables["targets"][0]["r2rils-dist"] == "1 of 1"
     assert tables["noise"][0]["slope"] == pytest.approx(1, abs=0.01)
-    assert len(list(tmp_path.glob("*.png"))) == 6
+    assert len(list(tmp_path.glob("*.png"))) == 7
     assert paper.main([*arguments, "--resume", "--only", "size"])["size"] == tables["size"]  # seconds too
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from ..harness import parser_for
-from . import curves, recovery, vision
+from . import curves, large, recovery, vision
 from .runs import Bench
 
 EXPERIMENTS = {
@@ -15,6 +15,8 @@ EXPERIMENTS = {
     "noise": recovery.noise,
     "power-law": recovery.power_law,
     "size": recovery.size,
+    "large": large.large,
+    "passes": large.passes,
     "convergence": curves.convergence,
     "updates": curves.updates,
     "vision": vision.single_starts,

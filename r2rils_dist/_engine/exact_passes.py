@@ -90,9 +90,9 @@ def row_moments(
 
     overall, (k, l) = np.empty((r, r)), np.tril_indices(r)
     overall[k, l] = overall[l, k] = moments[n, : len(k)] / engine.matrix.shape[0]
-    targets, errors, counts = moments[:n, second : second + r], *moments[:n, second + r : second + r + 2].T
-    errors = errors + packed_traces(moments[:n], S)  # what the columns' own uncertainty adds
-    return RowMoments(moments[:n], targets, errors, counts, overall, P[:, :r])
+    rest = moments[:n, second:]
+    errors = rest[:, r] + packed_traces(moments[:n], S)  # what the columns' own uncertainty adds
+    return RowMoments(moments[:n], rest[:, :r], errors, rest[:, r + 1], overall, P[:, :r])
 
 
 def _row_moments(

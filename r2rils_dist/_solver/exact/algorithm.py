@@ -12,6 +12,7 @@ import numpy as np
 from ..._report import StopReason
 from ..factors import Factors
 from ..method import Result, Start
+from .inner import MOST_AUTO_STEPS
 from .problem import Problem
 from .start import first_iterate
 from .state import ExactState, Iterate, Record, Subspaces, restore_shared, shared_record
@@ -30,12 +31,12 @@ class AlgorithmOne:
     def start(self, start: Start, rng: np.random.Generator) -> Iterate:
         return first_iterate(self.problem, start, rng)
 
-    def iterate(self, state: Iterate) -> Iterate:
+    def iterate(self, state: Iterate, most_steps: int = MOST_AUTO_STEPS) -> Iterate:
         problem, settings = self.problem, self.problem.settings
         (U, V), last = state.subspaces, state.estimates.last
-        inner = state.effort, settings.inner_tol, problem.rounding
+        inner = state.effort, settings.inner_tol, problem.rounding, settings.scale_columns, most_steps
 
-        A, B, estimate, effort = step_one(problem.engine, U, V, last, *inner, settings.scale_columns)
+        A, B, estimate, effort = step_one(problem.engine, U, V, last, *inner)
         U, V = step_two(settings.update, U, V, A, B, estimate, weight_at(state.iteration + 1))
         estimates = problem.judged(state.estimates, estimate)  # the stopping test
 

@@ -85,7 +85,9 @@ class InnerSolver:
     def solve(
         self, tol: float | None, pull: Pull | None = None, most_steps: int = MOST_AUTO_STEPS
     ) -> np.ndarray:
-        """With ``tol=None`` the tolerance follows the effort, and the steps have this limit."""
+        """With ``tol=None`` the tolerance follows the effort, and ``most_steps`` ends a solve that
+        cannot be factorised.
+        """
 
         def pulled(product: Product, gamma: float, z: np.ndarray) -> Product:
             if pull is None:
@@ -124,7 +126,8 @@ class InnerSolver:
         if not self.effort.factorised:
             assert self.first.blocks is not None
             worth = steps_worth_a_factorisation(self.operator.engine.matrix, self.operator.at.lanes)
-            most = int(min(worth, most_steps if tol is None else MAX_STEPS))
+            auto_steps = most_steps if worth == math.inf else MOST_AUTO_STEPS
+            most = int(min(worth, auto_steps if tol is None else MAX_STEPS))
             wanted = self.effort.tolerance if tol is None else tol
             blocks = block_preconditioner(self.first.blocks, shift)
             x, _, _, steps = lsqr(apply, x, first, blocks, tol=wanted, max_steps=most, noise=noise)

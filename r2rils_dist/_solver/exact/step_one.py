@@ -16,7 +16,7 @@ from ..._engine.operator import Operator
 from ..._kernels import layout
 from ..._kernels.sweep import Linearisation
 from ..tangent import LowRank, best_rank_r, least_norm, least_weighted_norm
-from .inner import Effort, InnerSolver
+from .inner import MOST_AUTO_STEPS, Effort, InnerSolver
 
 
 class StepOne(NamedTuple):
@@ -66,17 +66,18 @@ def step_one(
     tol: float | None,
     noise: float,
     scaled: bool = False,
+    most_steps: int = MOST_AUTO_STEPS,
 ) -> StepOne:
     """``last`` is the estimate before this one; ``scaled`` asks for the paper's column-scaled variant.
 
-    ``effort``, ``tol`` and ``noise`` are as in ``InnerSolver``.
+    ``effort``, ``tol``, ``noise`` and ``most_steps`` are as in ``InnerSolver``.
     """
     r = U.shape[1]
     (U_basis, U_triangle), (V_basis, V_triangle) = np.linalg.qr(U), np.linalg.qr(V)
     operator = operator_at(engine, U_basis, V_basis, (U_basis.T @ last.P) @ (last.Q.T @ V_basis))
 
     solver = InnerSolver(operator, effort, noise)
-    B = solver.solve(tol)
+    B = solver.solve(tol, most_steps=most_steps)
     rows = operator.apply(1, -B, adjoint=False, rows=True).rows
     assert rows is not None
     A, B = rows[:, :r], B[:, :r]

@@ -6,12 +6,14 @@ Until then the iterates are the paper's. What follows is in ``rounds.py``.
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from ..._engine.engine import Engine
 from ..._report import StopReason
 from ..exact.algorithm import AlgorithmOne
+from ..exact.inner import MOST_AUTO_STEPS
 from ..exact.problem import Problem
 from ..exact.state import Record
 from ..factors import Factors
@@ -23,6 +25,10 @@ from .stalled import stall_warning
 from .state import Rescuing, Watched, record_of, state_of
 
 log = logging.getLogger("r2rils_dist.solver")
+
+_WANDERS = 1.05  # the error against the least so far
+# A solve has broken down if it takes this many times the steps of the last one, and this many at least.
+_HARDER, _HARD = 5, 200
 
 
 def exact_method(
@@ -45,9 +51,13 @@ class Guarded:
     def iterate(self, state: Watched | Rescuing) -> Watched | Rescuing:
         if isinstance(state, Rescuing):
             return rescue(self._problem, state)
-        new = self._algorithm.iterate(state)
+        most_steps = _most_steps(state)
+        new = self._algorithm.iterate(state, most_steps)
+        if new.stop == StopReason.SMALL_CHANGE and new.rmse > _WANDERS * new.estimates.best_rmse:
+            new = replace(new, estimates=new.estimates._replace(stop=None))  # two errors agree by chance
         headway = state.headway.after(new.rmse / self._problem.size, new.estimates.step, new.effort.steps)
-        if headway.is_lost and new.stop in (None, StopReason.DIVERGED):
+        is_cut_short = new.effort.steps == most_steps < MOST_AUTO_STEPS
+        if (headway.is_lost or is_cut_short) and new.stop in (None, StopReason.DIVERGED):
             log.info("No progress after %d iterations: the safeguard takes over.", new.iteration)
             return Rescuing(new.estimates._replace(stop=None), new.effort, new.seed, headway)
         return Watched(new.estimates, new.effort, new.seed, new.subspaces, headway)
@@ -72,3 +82,9 @@ class Guarded:
 
     def restore(self, record: Record) -> Watched | Rescuing:
         return state_of(record)
+
+
+def _most_steps(state: Watched) -> int:
+    if not state.iteration:
+        return MOST_AUTO_STEPS
+    return min(max(_HARDER * state.effort.steps, _HARD), MOST_AUTO_STEPS)
