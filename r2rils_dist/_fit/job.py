@@ -79,8 +79,6 @@ class Job:
             candidate = self._choose()
             if self.ledger.scores:
                 log.info("Chose %s.", candidate)
-            if candidate.standardised:
-                log.info("The columns are standardised: each is fitted in units of its own spread.")
             return self._fit(candidate)
         except _CallbackStop:
             keep()
@@ -186,6 +184,9 @@ class Job:
 
     def _fit(self, candidate: Candidate) -> Outcome:
         method = self._method(candidate, self.settings, trial=False)
+        if (units := self.engine.view.units) is not None:
+            lines = "columns" if units.of_rows == self.engine.matrix.transposed else "rows"
+            log.info("The %s are standardized: each is scaled by its own spread.", lines)
         exact = is_exact(candidate, self.settings, self.engine.matrix)
         while not self._settled(_SAME_EXACT if exact else _SAME_RIDGE):
             number = len(self.ledger.attempts)

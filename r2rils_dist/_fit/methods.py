@@ -27,7 +27,7 @@ from .needs import SideFeatures, has_biases, is_exact, needs_of
 from .search.implicit import held_sample
 from .search.trials import Candidate, held_share
 from .survey import Survey
-from .units import units_of
+from .units import units_of, variables
 
 if TYPE_CHECKING:
     from .._features import Features
@@ -51,7 +51,8 @@ class Methods:
         if self._engine.ridden is None and self._engine.plan is None:
             needs = needs_of(first, self._settings, self._engine.matrix)
             self._engine.plan_for(self._view(first._replace(standardised=False), needs, True), needs)
-        return self._engine.ride()
+        survey: Survey = self._engine.ride()
+        return survey if self._settings.standardize else variables(survey)
 
     @cached_property
     def _units(self) -> tuple[LineUnits, float]:
@@ -85,8 +86,8 @@ class Methods:
         engine, matrix = self._engine, self._engine.matrix
         needs = needs_of(candidate, self._settings, matrix, self._features)
         view, biases = self._view(candidate, needs, trial), has_biases(candidate, self._settings)
-        # Where each of the user's columns has a scale, a row's bias would have none.
-        biased = (matrix.transposed, not matrix.transposed) if candidate.standardised else (biases, biases)
+        # Where each line of one side has a scale, a bias of the other side would have none.
+        biased = (biases, biases) if view.units is None else (view.units.of_rows, not view.units.of_rows)
         lanes = Lanes(candidate.rank, biased, view.dtype)
         key = (view, lanes, needs, candidate.features)
         if self._last is not None and self._last[0] == key:

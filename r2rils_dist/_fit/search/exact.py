@@ -27,11 +27,14 @@ class ExactTrials:
     def fits(self, score: Score | None) -> bool:
         return score is not None and score.ridge == 0 and score.train_rmse <= _EXACT * self._spread
 
-    def lowest(self, score: Score) -> Score:
+    def lowest(self, score: Score, at_least: int = 1) -> Score:
         """A rank above the true one fits the entries too, but is free to be wrong between them."""
         if self.fits(score) and score.rmse > 10 * _EXACT * self._spread:
             return lowest_rank(
-                0, score, lambda rank: self.at(rank) or score, lambda lower, _: self.fits(lower)
+                min(at_least, score.rank) - 1,
+                score,
+                lambda rank: self.at(rank) or score,
+                lambda lower, _: self.fits(lower),
             )
         return score
 

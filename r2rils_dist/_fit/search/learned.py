@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 
+from ..._solver.determined import oversampling
 from ..._solver.settings import Settings
 from ..._store.matrix import Matrix
 from .exact import ExactTrials
 from .ridge import FIRST_RIDGE, MOST_AUTO_RANK, RidgeSearch
-from .trials import Candidate, Score, Trier, held_share, least_error
+from .trials import SCARCE, Candidate, Score, Trier, held_share, least_error
 
 _FIRST_RANK = 15  # costs little more than any lower one
 _ROOM = 0.8  # a rank is high enough when the data supports no more than this share of it
 _FEWEST_FOR_PATTERN = 50  # lines on each side
+# Errors against the spread that the biases leave, on held-out and on training entries; and their ratio.
+_PREDICTS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.1, 4.0
 _CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
 
 
@@ -91,6 +94,8 @@ class LearnedSearch:
             # On so few entries the biases take up what would show that the rest is exact.
             first = self._trial(Candidate(first.rank, None, biases=False))
         most = self._settings.rank or first.rank
+        if first.exact_rank is None and self._collapsed_in_part(first):
+            first = first._replace(exact_rank=self._settings.rank or first.effective_rank)
         if first.exact_rank is None or first.exact_rank > most:
             return None
         score = self._exact.at(max(first.exact_rank, 1))
@@ -98,7 +103,20 @@ class LearnedSearch:
         while score is not None and not self._exact.fits(score) and score.rank < most:
             higher = self._exact.at(most if self._settings.rank else score.rank + 1)
             score = higher if higher is not None and higher.train_rmse < 0.7 * score.train_rmse else None
-        return self._exact.lowest(score) if score is not None and self._exact.fits(score) else None
+        return (
+            self._exact.lowest(score, first.effective_rank or 1)
+            if score is not None and self._exact.fits(score)
+            else None
+        )
+
+    def _collapsed_in_part(self, score: Score) -> bool:
+        """From scarce entries a few lines run away, and their errors keep the estimate of the noise up."""
+        if not self._share or score.spread is None or not score.rmse < _PREDICTS * score.spread:
+            return False
+        scarce = oversampling(self._matrix, self._settings.rank or score.effective_rank or 1) < SCARCE
+        return score.train_rmse < _NEARLY_FITS * score.spread and (
+            scarce or score.rmse > _RUNAWAYS * score.train_rmse
+        )
 
     def _guarded(self, best: Score) -> Candidate:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""

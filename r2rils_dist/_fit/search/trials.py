@@ -9,6 +9,7 @@ from ..._report import Trial
 from ..._solver.determined import oversampling
 from ..._store.matrix import Matrix
 
+SCARCE = 3  # an oversampling below which recovery may hang on every entry
 _FEWEST_TO_HOLD_OUT, _MOST_HELD = 100, 2_000_000
 # Each of these must earn its place: the first costs time and memory, and the second has seen the held-out
 # entries in its centres and scales.
@@ -85,5 +86,5 @@ def least_error(*scores: Score) -> Score:
 def held_share(matrix: Matrix, rank: int | None) -> float:
     if matrix.n_entries < _FEWEST_TO_HOLD_OUT:
         return 0.0
-    scarce = rank is not None and 1 < oversampling(matrix, rank) < 3  # recovery may hang on every entry
+    scarce = rank is not None and 1 < oversampling(matrix, rank) < SCARCE
     return min(0.05 if scarce else 0.1, _MOST_HELD / matrix.n_entries)

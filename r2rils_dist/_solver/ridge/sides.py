@@ -16,6 +16,7 @@ from .tall import like
 
 _FIRST_STEPS = 3
 _AGREEMENT = {4: 3e-6, 8: 1e-10}  # of a line's gradient against its size, by the bytes of a number
+_COLUMNS_LOOSER = 10  # where each step is a pass
 _MOST_GRAM_LANES = 32  # beyond this, a pass for the columns' Gram matrices costs more than it saves
 
 
@@ -61,10 +62,14 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
         return result
 
     C[:] = Z.cols
-    precondition, g = _gram_solver(problem, Z, cols) or cols.precondition, product(1, None)
+    solver, g = _gram_solver(problem, Z, cols), product(1, None)
+    precondition, agreement = (
+        solver or cols.precondition,
+        _AGREEMENT[C.itemsize] * (1 if solver else _COLUMNS_LOOSER),
+    )
     p = precondition(g)
     gz = _dots(g, p)
-    enough = _AGREEMENT[C.itemsize] ** 2 * (gz + _dots(C, C) * _ratio(_dots(g, g), gz))
+    enough = agreement**2 * (gz + _dots(C, C) * _ratio(_dots(g, g), gz))
     for _ in range(_most_steps(problem)):
         if not (going := gz > enough).any():
             break
