@@ -1,21 +1,25 @@
 """Run passes on a Dask cluster whose workers may come and go.
 
-Each shard is pinned to a worker, so that its blocks stay there and the memory plan holds. The client has a
-copy of all that it has sent. When the workers change it places the shards anew and runs the pass again,
-which gives the same bits.
+Each shard is pinned to a worker, so that its blocks stay there and the memory plan holds. When the workers
+change, the shards are placed anew and the pass runs again, which gives the same bits. With gathered rows the
+client has a copy of all that it has sent; ``resident.py`` builds on this for rows that it has not.
 """
 
 from __future__ import annotations
 
+import gc
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import Context
 from functools import partial
+from typing import TypeVar
 
 from distributed import Client
 
-from .._errors import ClusterError, InputError
+from .._errors import ClusterError, InputError, Stopped
 from .._runtime.control import stop_when
 from .._runtime.probe import on_this_machine, usable_workers
 from .._runtime.retrying import despite_lost_workers
@@ -24,13 +28,15 @@ from .._runtime.workers import Workers, running_workers
 from .._store.matrix import Matrix
 from .placement import Placement
 from .plan import Plan
-from .shard import Shard
-from .tree import subtrees
+from .shard import Shard, shards_of
 from .view import View
 from .work import Pass, PassResult
 
 log = logging.getLogger("r2rils_dist.engine")
 
+T = TypeVar("T")
+
+_LOOK_SECONDS = 0.1  # at least, between two looks for workers that have joined
 _STRAGGLER_SECONDS = 20.0  # the workers of a new cluster do not all join at once
 _RESUME = "If the fit had a checkpoint it is intact: run the same command again to resume."
 
@@ -48,6 +54,7 @@ class ClusterRunner:
         self._client, self._must_stop = client, must_stop
         self._placement: Placement | None = None
         self._seen: Workers = {}
+        self._looked = -math.inf
 
     def plan(self) -> Plan:
         """For the workers at hand. A fit that more of them could hold is refused only after a short wait."""
@@ -62,8 +69,35 @@ class ClusterRunner:
         return self._plan_for(workers)
 
     def run(self, work: Pass) -> PassResult:
+        return self.on_placement(lambda placement: placement.run(work))
+
+    def on_placement(
+        self, call: Callable[[Placement], T], before_moving: Callable[[Placement], object] | None = None
+    ) -> T:
+        """``call(placement)`` in another thread, and again on a new placement whenever a worker is lost.
+
+        ``before_moving`` gets a placement that is whole, but about to be given up since workers have joined.
+        """
         with self._waiting():
-            return despite_lost_workers(partial(self._attempt, work), "One pass")
+            return despite_lost_workers(lambda: self._watched(self._place(before_moving), call), "One pass")
+
+    def without_waiting(self, call: Callable[[Placement], T]) -> T:
+        """The same, but only on workers that are there now, and whether or not the fit must stop."""
+
+        def attempt() -> T:
+            if self._placement is None or self._is_lost(self._placement):
+                self._deal(wait_for_workers(self._client, self._shortfall, -1))
+            assert self._placement is not None
+            return self._watched(self._placement, call)
+
+        return Context().run(despite_lost_workers, attempt, "Saving the rows")
+
+    def single_blocks(self) -> list[Shard]:
+        """For this process to go through, keeping nothing."""
+        plan = Plan(0, 1, 0, 0, 0, 0, 0.0, 0.0, False, resident_rows=0.0)
+        return [
+            Shard(self._matrix, range(k, k + 1), self._view, plan) for k in range(len(self._matrix.loaders))
+        ]
 
     def close(self) -> None:
         if self._placement is not None:
@@ -79,14 +113,15 @@ class ClusterRunner:
         except ClusterError as error:
             raise ClusterError(f"{error} {_RESUME}") from None
 
-    def _attempt(self, work: Pass) -> PassResult:
-        placement = self._place()
+    def _is_lost(self, placement: Placement) -> bool:
+        return not placement.workers.keys() <= running_workers(self._client).keys()
 
-        def is_lost() -> bool:
-            return not placement.workers.keys() <= running_workers(self._client).keys()
-
+    def _watched(self, placement: Placement, call: Callable[[Placement], T]) -> T:
+        """A stop leaves the placement as it is, for the sake of the rows that it may hold."""
         try:
-            return watched(partial(placement.run, work), is_lost)
+            return watched(partial(call, placement), partial(self._is_lost, placement))
+        except (Stopped, KeyboardInterrupt):
+            raise
         except BaseException:
             self.close()
             raise
@@ -98,18 +133,26 @@ class ClusterRunner:
             return str(error)
         return None
 
-    def _place(self) -> Placement:
-        if self._placement is None or usable_workers(self._client) != self._placement.workers:
-            self.close()
-            workers = wait_for_workers(self._client, self._shortfall)
-            plan = self._plan_for(workers)
-            if self._seen and workers != self._seen:
-                gone, new = len(self._seen.keys() - workers.keys()), len(workers.keys() - self._seen.keys())
-                log.info("%d workers left and %d joined; the blocks now lie on %d.", gone, new, len(workers))
-            self._seen = workers
-            groups = subtrees(len(self._matrix.loaders), plan.threads)
-            shards = [Shard(self._matrix, blocks, self._view, plan) for blocks in groups]
-            # Elsewhere the client may be unable to reach the workers, so its own setting decides.
-            direct = True if on_this_machine(self._client, workers) else None
-            self._placement = Placement(self._client, workers, shards, direct)
+    def _place(self, before_moving: Callable[[Placement], object] | None) -> Placement:
+        if self._placement is not None and time.monotonic() - self._looked > _LOOK_SECONDS:
+            workers, self._looked = usable_workers(self._client), time.monotonic()
+            if before_moving is not None and workers.keys() > self._placement.workers.keys():
+                self._watched(self._placement, before_moving)
+            if workers != self._placement.workers:
+                self.close()
+        return self._placement or self._deal(wait_for_workers(self._client, self._shortfall))
+
+    def _deal(self, workers: Workers) -> Placement:
+        self.close()
+        if self._seen:
+            gc.collect()  # the traceback of the failed attempt would keep the solver's old arrays alive
+        plan = self._plan_for(workers)
+        if self._seen and workers != self._seen:
+            gone, new = len(self._seen.keys() - workers.keys()), len(workers.keys() - self._seen.keys())
+            log.info("%d workers left and %d joined; the blocks now lie on %d.", gone, new, len(workers))
+        self._seen, self._looked = workers, time.monotonic()
+        # Elsewhere the client may be unable to reach the workers, so its own setting decides.
+        direct = True if on_this_machine(self._client, workers) else None
+        shards = shards_of(self._matrix, self._view, plan)
+        self._placement = Placement(self._client, workers, plan, shards, direct)
         return self._placement

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from .._errors import Stopped
+from .._runtime.control import stop_when
 from .._store.matrix import Matrix
-from .plan import Plan, plan_for_process, plan_for_workers
-from .rows import GatheredRows
+from .plan import Plan, plan_for_process, plan_for_workers, reason_to_gather
+from .rows import GatheredRows, Rows
 from .sizes import Needs
+from .snapshots import Folders, Snapshots, shared_snapshots
 from .threads import ThreadRunner
 from .view import View
 from .work import Pass, PassResult, Rider
@@ -30,7 +32,7 @@ class _Runner(Protocol):
 
 
 class Engine:
-    """A ``rider`` goes with the first pass."""
+    """A ``rider`` goes with the first pass. ``rows`` belongs to the plan, and changes with it."""
 
     def __init__(
         self,
@@ -39,20 +41,23 @@ class Engine:
         memory: int | str | None = None,
         must_stop: Callable[[], bool] = lambda: False,
         rider: Rider | None = None,
+        folders: Folders | None = None,
     ) -> None:
         self.matrix = matrix
         self.passes = 0
         self.view = View(np.dtype(np.float64))
         self.plan: Plan | None = None
-        self.rows = GatheredRows(self)
+        self._gathered = GatheredRows(self)
+        self.rows: Rows = self._gathered
         self.ridden: Any = None  # what the rider has found
         self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
-        self._memory, self._must_stop, self._rider = memory, must_stop, rider
+        self._memory, self.must_stop, self._rider = memory, must_stop, rider
+        self._folders = folders or Folders()
         self._runner: _Runner | None = None
         self._prepared: tuple[View, Needs] | None = None
 
     def check_stop(self) -> None:
-        if self._must_stop():
+        if self.must_stop():
             raise Stopped("The fit was stopped.")
 
     def plan_for(self, view: View, needs: Needs) -> None:
@@ -63,19 +68,39 @@ class Engine:
         if self._prepared == (view, needs):
             return
         runner: _Runner
+        rows: Rows = self._gathered
         if self._client is None:
             plan = plan_for_process(self.matrix, needs, self._memory)
             runner = ThreadRunner(self.matrix, view, plan)
         else:
             from .cluster import ClusterRunner
+            from .resident import ResidentRows
 
-            plan_for = partial(plan_for_workers, self.matrix, needs, self._memory)
-            runner = ClusterRunner(self.matrix, view, plan_for, self._client, self._must_stop)
-            plan = runner.plan()
+            home = reason_to_gather(self.matrix, needs) or self._snapshots
+            why = home if isinstance(home, str) else None
+            plan_for = partial(plan_for_workers, self.matrix, needs, self._memory, why_gathered=why)
+            runner = cluster = ClusterRunner(self.matrix, view, plan_for, self._client, self.must_stop)
+            plan = cluster.plan()
+            if isinstance(home, Snapshots):
+                runner = rows = ResidentRows(self, cluster, home, view.dtype)
         self._close_runner()
         if plan != self.plan:
             log.info("Memory plan: %s.", plan)
         self._runner, self.view, self.plan, self._prepared = runner, view, plan, (view, needs)
+        self.rows = rows
+
+    @cached_property
+    def _snapshots(self) -> Snapshots | str:
+        assert self._client is not None
+        with stop_when(self.must_stop):
+            found = shared_snapshots(self._client, self.matrix, self._folders)
+        if isinstance(found, str):
+            log.warning(
+                "The client gathers the rows, which is slower and takes more of its memory: %s.", found
+            )
+        else:
+            log.info("Snapshots of the rows go to %s.", found.place)
+        return found
 
     def run(self, work: Pass) -> PassResult:
         assert self._runner is not None, "plan_for comes first"
@@ -95,7 +120,9 @@ class Engine:
 
     def close(self) -> None:
         self._close_runner()
-        self.rows.close()
+        self._gathered.close()
+        self.rows = self._gathered
+        vars(self).pop("_snapshots", None)
 
     def _close_runner(self) -> None:
         if self._runner is not None:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.layers import ArrayBlockwiseDep
 from dask.sizeof import sizeof
 
 from .._kernels import layout
 from .shard import Shard
-from .tree import Sums, tree_sum
-from .work import Pass, PassResult
+from .thin import thinned, whole
+from .tree import Branches, Sums, joined
+from .work import PassResult
 
-# Partial sums that one task, or the client, adds. A power of two, so that each is a whole subtree.
-FAN_IN = 8
+FAN_IN = 8  # partial sums that one task, or the client, adds
 
 _OBJECTS = np.empty(0, object)
 
@@ -34,6 +37,24 @@ def _size_of_box(box: Box) -> int:
     return int(sizeof(box.value))
 
 
+class Each(ArrayBlockwiseDep):
+    """For each shard a ``Box``, or the future of one. Unlike an array's chunks, these add no tasks."""
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        super().__init__(((1,) * len(items),))
+        self.items = items
+
+    def __getitem__(self, index: tuple[int, ...]) -> Any:
+        return self.items[index[0]]
+
+
+class _Part(NamedTuple):
+    """What a task returns."""
+
+    branches: Branches
+    rows: np.ndarray | None = None
+
+
 def unique_name(label: str) -> str:
     return f"r2rils-{label}-{uuid.uuid4().hex}"
 
@@ -44,90 +65,89 @@ def object_array(name: str, items: Sequence[Any]) -> da.Array:
     return da.Array(chunks, name, chunks=((1,) * len(items),), meta=_OBJECTS)
 
 
-def _run_shard(shard: Shard, work: Box, out: Box, *operands: Box) -> PassResult:
-    return shard.run(work.value, [operand.value for operand in operands], out.value)
+def run_pass(shard: Shard, work: Any, out: np.ndarray | None, *operands: Any) -> PassResult:
+    return shard.run(work, operands, out)
 
 
-def _sums_of(result: PassResult) -> Sums | None:
-    return result.sums
+def _on_shard(task: Callable[..., PassResult], travels: bool, shard: Shard, *boxes: Box) -> _Part:
+    sums, rows = task(shard, *(box.value for box in boxes))
+    return _Part({shard.branch: tuple(map(thinned, sums)) if travels and sums else sums}, rows)
 
 
-def _rows_of(result: PassResult) -> np.ndarray:
-    return result.rows
+def _rows_of(part: _Part) -> np.ndarray | None:
+    return part.rows
 
 
-def _add(*terms: Sums | None) -> Sums | None:
-    return tree_sum(terms, len(terms))
+def _join(*parts: _Part) -> _Part:
+    return _Part(joined(part.branches for part in parts))
 
 
-def _blockwise(label: str, function: Callable[..., Any], *args: Any) -> da.Array:
+def _blockwise(label: str, function: Callable[..., Any], *arrays: da.Array | Each) -> da.Array:
+    args = (item for array in arrays for item in (array, "i"))
     return da.blockwise(function, "i", *args, name=unique_name(label), meta=_OBJECTS, align_arrays=False)
 
 
 class PassGraph:
-    """The graph, the keys to fetch, and how to put their values together."""
+    """The graph, the keys to fetch, and how to put their values together.
+
+    Each shard's task is ``task(shard, *values)``, with its values out of ``boxes``. With ``homes``, a worker
+    for each shard, every task is tied to a worker, and the graph must be run as it is, not optimised. A
+    worker then adds up its own sums before it sends any. ``large`` sums are added two at a time, and only
+    their total is fetched.
+    """
 
     def __init__(
         self,
+        name: str,
+        task: Callable[..., PassResult],
         shards: da.Array,
-        work: Pass,
-        operands: Sequence[da.Array],
+        boxes: Sequence[Each],
+        homes: Sequence[str] = (),
         *,
-        sent_work: da.Array | None = None,
-        out: da.Array | None = None,
+        with_rows: bool = False,
+        large: bool = False,
     ) -> None:
-        """Each array has a ``Box`` for each shard, or one for all.
+        parts = _blockwise(name, partial(_on_shard, task, bool(homes)), shards, *boxes)
+        self.graph: HighLevelGraph = parts.dask
+        self.keys: list[Any] = list(parts.__dask_keys__())
+        self._last, self._homes = parts.name, list(homes)
+        self._pin(parts.name, homes)
+        if len(set(homes)) < len(homes):
+            self._add_up([list(run) for _, run in groupby(range(len(homes)), homes.__getitem__)])
+        while homes and len(self.keys) > (1 if large else FAN_IN):
+            places, step = range(len(self.keys)), 2 if large else FAN_IN
+            self._add_up([places[start : start + step] for start in places[::step]])
+        self._sums = len(self.keys)
+        if with_rows and self._last != parts.name:
+            rows = _blockwise("rows", _rows_of, parts)
+            self.graph = HighLevelGraph.merge(self.graph, rows.dask)
+            self.keys += rows.__dask_keys__()
+            self._pin(rows.name, homes)
 
-        ``sent_work`` holds the work, where that is too large to go in each task. ``out`` holds the memory
-        into which each shard writes its rows.
-        """
-        boxes = [(Box(work), None) if sent_work is None else (sent_work, "i")]
-        boxes += [(Box(None), None) if out is None else (out, "i"), *((array, "i") for array in operands)]
-        results = _blockwise(work.name, _run_shard, shards, "i", *(part for box in boxes for part in box))
-        self.count = shards.npartitions
-        self.graph: HighLevelGraph = results.dask
-        self.keys: list[Any] = list(results.__dask_keys__())
-        self.by_shard = [results.name]  # layers whose task i belongs beside shard i
-        if self.count > FAN_IN:
-            self._sum_on_workers(results, work)
-
-    def _sum_on_workers(self, results: da.Array, work: Pass) -> None:
-        sums, rows = (
-            _blockwise("partial", _sums_of, results, "i"),
-            _blockwise("rows", _rows_of, results, "i"),
+    def _add_up(self, groups: Sequence[Sequence[int]]) -> None:
+        """Each group of the last layer's sums, where its first one lies."""
+        name, graph = unique_name("sum"), self.graph
+        tasks = {(name, i): (_join, *(self.keys[k] for k in group)) for i, group in enumerate(groups)}
+        self.graph = HighLevelGraph(
+            {**graph.layers, name: MaterializedLayer(tasks)}, {**graph.dependencies, name: {self._last}}
         )
-        self.by_shard += [sums.name, rows.name]
-        while sums.npartitions > FAN_IN:
-            name, keys = unique_name("sum"), sums.__dask_keys__()
-            starts = range(0, len(keys), FAN_IN)
-            layer: dict[Any, Any] = {
-                (name, i): (_add, *keys[start : start + FAN_IN]) for i, start in enumerate(starts)
-            }
-            graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, [sums]))
-            sums = da.Array(graph, name, chunks=((1,) * len(layer),), meta=_OBJECTS)
-        wanted = [sums, rows] if work.out_width else [sums]
-        self.graph = HighLevelGraph.merge(*(array.dask for array in wanted))
-        self.keys = [key for array in wanted for key in array.__dask_keys__()]
+        self.keys, self._last, self._homes = list(tasks), name, [self._homes[group[0]] for group in groups]
+        self._pin(name, self._homes)
 
-    def pin(self, homes: Sequence[str]) -> None:
-        """Tie each shard's tasks to its worker. The graph must then be run as it is, not optimised."""
-        layers: Mapping[str, Any] = self.graph.layers
-        for name in self.by_shard:
-            if name in layers:
-                layers[name].annotations = {"workers": _Home(homes)}
+    def _pin(self, name: str, homes: Sequence[str]) -> None:
+        if homes:
+            self.graph.layers[name].annotations = {"workers": _Home(homes)}
 
     def sums(self, values: Sequence[Any]) -> Sums | None:
-        if self.count <= FAN_IN:
-            return _add(*(result.sums for result in values))
-        return _add(*(value for value in values if not isinstance(value, np.ndarray)))
+        total = joined(part.branches for part in values[: self._sums])[1]
+        return total and tuple(map(whole, total))
 
-    def collect(self, values: Sequence[Any]) -> PassResult:
-        parts = [result.rows for result in values] if self.count <= FAN_IN else values
-        rows = [part for part in parts if isinstance(part, np.ndarray)]
-        if not rows:
-            return PassResult(self.sums(values), np.empty((0, 0)))
-        gathered = layout.empty((sum(map(len, rows)), rows[0].shape[1]), rows[0].dtype)
-        return PassResult(self.sums(values), np.concatenate(rows, out=gathered))
+    def rows(self, values: Sequence[Any]) -> np.ndarray:
+        parts = values[self._sums :] or [part.rows for part in values]
+        if parts[0] is None:
+            return np.empty((0, 0))
+        gathered = layout.empty((sum(map(len, parts)), parts[0].shape[1]), parts[0].dtype)
+        return np.concatenate(parts, out=gathered)
 
 
 class _Home:

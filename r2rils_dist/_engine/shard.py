@@ -21,7 +21,7 @@ from .._runtime.blas import one_blas_thread
 from .._store.matrix import Block, Matrix
 from .plan import Plan
 from .sizes import ROOTS_AT_A_TIME
-from .tree import Sums, tree_sum
+from .tree import Sums, subtrees, tree_sum
 from .view import View, plain
 from .work import Pass, PassResult, Slot
 
@@ -44,12 +44,16 @@ class BlockData(NamedTuple):
 
 
 class Shard:
-    def __init__(self, matrix: Matrix, blocks: range, view: View, plan: Plan) -> None:
+    """``branch`` is the number of its subtree; see ``tree.py``."""
+
+    def __init__(self, matrix: Matrix, blocks: range, view: View, plan: Plan, branch: int = 1) -> None:
+        self.numbers, self.branch = blocks, branch
         self.loaders = [matrix.loaders[k] for k in blocks]
         self.row_starts = np.array(matrix.row_starts[blocks.start : blocks.stop + 1])
         self.view, self.on_disk = view.of_rows(self.rows), matrix.location is not None
         self.resident_blocks = int(plan.resident_entries * len(blocks))
-        self.resident_rows = int(plan.resident_roots * (self.rows.stop - self.rows.start))
+        self.resident_rows = int(plan.resident_rows * len(blocks))  # counted in blocks
+        self.resident_roots = int(plan.resident_roots * (self.rows.stop - self.rows.start))
         self._forget()
 
     def _forget(self) -> None:
@@ -75,18 +79,22 @@ class Shard:
             out = layout.empty((starts[-1], work.out_width), self.view.dtype)
         by_rows = [isinstance(arg, Slot) and arg.by_rows for arg in work.args]
         args = [operands[arg.place] if isinstance(arg, Slot) else arg for arg in work.args]
-        args = [arg if cut else _aligned(arg) for arg, cut in zip(args, by_rows, strict=True)]
+        args = [arg if cut else aligned(arg) for arg, cut in zip(args, by_rows, strict=True)]
 
-        def terms() -> Iterator[Sums]:
-            for k, (entries, held, stored) in enumerate(self._blocks(work.as_stored)):
-                rows, runs = slice(starts[k], starts[k + 1]), partial(self._runs, entries, starts[k])
-                scales = partial(self._scales, entries, starts[k])
-                block = BlockData(entries, held, stored, int(self.row_starts[k]), out[rows], runs, scales)
-                own = (plain(arg[rows]) if cut else arg for arg, cut in zip(args, by_rows, strict=True))
-                yield work.function(block, *own)
+        def term(block: BlockData, start: int, stop: int) -> Sums:
+            own = (plain(arg[start:stop]) if cut else arg for arg, cut in zip(args, by_rows, strict=True))
+            return work.function(block._replace(out=out[start:stop]), *own)
 
         with self._lock, one_blas_thread():
-            return PassResult(tree_sum(terms(), len(self.loaders)), out)
+            terms = map(term, self.blocks(work.as_stored), starts, starts[1:])
+            return PassResult(tree_sum(terms, len(self.loaders)), out)
+
+    def blocks(self, as_stored: bool) -> Iterator[BlockData]:
+        """Each block in turn, with nowhere to write."""
+        for k, (entries, held, stored) in enumerate(self._blocks(as_stored)):
+            first = int(self.row_starts[k])
+            runs, scales = (partial(f, entries, first - self.rows.start) for f in (self._runs, self._scales))
+            yield BlockData(entries, held, stored, first, np.empty((0, 0)), runs, scales)
 
     def _scales(self, entries: Entries, offset: int) -> Any:
         return self.view.units_of(entries, slice(0, len(entries.values)), offset)[1]
@@ -122,17 +130,22 @@ class Shard:
             rows = slice(start, min(start + step, entries.rows))
             built_for, roots = self._roots.get(offset + start, ("", None))
             if roots is None or built_for != key:
-                slot = offset + start if offset + rows.stop <= self.resident_rows else _SCRATCH
+                slot = offset + start if offset + rows.stop <= self.resident_roots else _SCRATCH
                 spent = self._roots.pop(slot, ("", None))[1]
                 roots = gram_roots(entries.of_rows(rows), V, penalty, lanes, spent)
                 self._roots[slot] = key, roots
             yield rows, entries.of_rows(rows), roots
 
 
-def _aligned(value: Any) -> Any:
+def shards_of(matrix: Matrix, view: View, plan: Plan) -> list[Shard]:
+    groups = subtrees(len(matrix.loaders), plan.threads)
+    return [Shard(matrix, blocks, view, plan, len(groups) + i) for i, blocks in enumerate(groups)]
+
+
+def aligned(value: Any) -> Any:
     """Restore the kernels' layout, which an array loses on its way to a worker."""
     if isinstance(value, np.ndarray):
         return layout.padded(value, value.shape[1], value.dtype) if value.ndim == 2 else plain(value)
     if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_aligned, value))
+        return getattr(value, "_make", tuple)(map(aligned, value))
     return value

@@ -1,4 +1,4 @@
-"""The terms of the memory plan, in bytes. ``docs/performance.md`` gives them as formulas."""
+"""The terms of the memory plan, in bytes. ``docs/scaling.md`` gives them as formulas."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .._store.matrix import Matrix
 
 ROOTS_AT_A_TIME = 2 * MIB
 COLUMN_GRAMS = 16 * MIB  # with a penalty they are made only if they take less
+LOG_BYTES = 128 * MIB  # of the messages that the client keeps, to replay rows that a worker has lost
 PATTERN = 32  # the singular vectors of a learned prior's pattern features
 _SCRATCH = 4 * MIB  # of a task: Gram roots that are not kept, runs of products, tiles of scores
 
@@ -28,19 +29,34 @@ class Needs(NamedTuple):
     weighted: bool = False
     tables: int = 0  # the user's features, as the client holds them
 
+    @property
+    def lanes(self) -> int:
+        return self.rank + (not self.exact)
+
+    @property
+    def line(self) -> int:
+        """One row of a padded factor."""
+        return padded_width(self.lanes) * self.itemsize
+
     @classmethod
     def of_algorithm_one(cls, rank: int) -> Needs:
         return cls(rank, exact=True, itemsize=8, roots=True)
 
 
 class Sizes(NamedTuple):
-    client: float  # the gathered factors and the solver's copies of them
-    thread: float  # one running task
-    columns: float  # what a task on a worker is sent of the columns' side
-    rows: float  # over all workers: the row arrays that they are sent, and the one that they return
+    client: float  # the columns' side with the solver's copies of it, the ids and the counts
+    rows: float  # the row factor with the solver's copies of it, and the rows' features
+    thread: float  # one running task, without its sums
+    block_sum: float  # the largest sum of one block
+    columns: float  # what a worker is sent of the columns' side
+    sent_rows: float  # if they are gathered, over all workers: the row arrays that they are sent and return
     entries: float  # if they are resident
     roots: float  # if they are kept
     held: float  # a store that lives in memory
+
+    def task(self, blocks: int) -> float:
+        """With the sums that the tree holds at a time, over so many blocks, and one in the making."""
+        return self.thread + (math.ceil(math.log2(blocks)) + 2) * self.block_sum
 
 
 def packed_normal_shape(n: int, rank: int) -> tuple[int, int]:
@@ -54,8 +70,7 @@ def may_factorise(n: int, rank: int) -> bool:
 
 
 def sizes_of(matrix: Matrix, needs: Needs) -> Sizes:
-    (m, n), lanes = matrix.shape, needs.rank + (not needs.exact)
-    line = padded_width(lanes) * needs.itemsize  # one row of a padded factor
+    (m, n), lanes, line = matrix.shape, needs.lanes, needs.line
     index = 2 if n <= 2**16 else 4
     entry = index + needs.itemsize * (1 + needs.weighted)  # as a pass sees it
     stored_entry = index + 8 + 4 * (matrix.mean_weight is not None)  # at the most
@@ -64,30 +79,31 @@ def sizes_of(matrix: Matrix, needs: Needs) -> Sizes:
     blocks_in_flight = int(matrix.block_entries.max()) * (stored_entry + 2 * entry + 1)
     blocks_in_flight += int(np.diff(matrix.row_starts).max()) * 40
     ids_and_counts = 48 * (m + n)
-    sums_at_a_time = math.ceil(math.log2(len(matrix.loaders))) + 3
-    solver, block_sum, grams = (_algorithm_one if needs.exact else _penalised)(matrix, needs, line)
+    rows, cols, block_sum, grams = (_algorithm_one if needs.exact else _penalised)(matrix, needs, line)
     return Sizes(
-        client=solver + ids_and_counts + needs.tables,
-        thread=blocks_in_flight + sums_at_a_time * block_sum + grams + _SCRATCH,
+        client=cols + ids_and_counts + needs.tables,
+        rows=rows,
+        thread=blocks_in_flight + grams + _SCRATCH,
+        block_sum=block_sum,
         columns=2 * n * line,
-        rows=m * (2 * line + needs.features[0] * needs.itemsize),
+        sent_rows=m * (2 * line + needs.features[0] * needs.itemsize),
         entries=matrix.n_entries * entry + 16 * m,
         roots=m * lanes * line if needs.roots else 0,
         held=0 if matrix.location else matrix.n_entries * stored_entry,
     )
 
 
-def _algorithm_one(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float]:
-    """The solver's arrays on the client, the largest sum of one block, and a task's further Gram matrices."""
+def _algorithm_one(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float, float]:
+    """The solver's arrays on each side, the largest sum of one block, and a task's further Gram matrices."""
     (m, n), rank = matrix.shape, needs.rank
     grams = n * (rank + 1) * line
     if may_factorise(n, rank):
         grams = max(grams, 8 * math.prod(packed_normal_shape(n, rank)))
     padded_rows, plain_rows, vectors_of_lsqr = 5 * m * line, 10 * m * rank * 8, 24 * n * line
-    return padded_rows + plain_rows + vectors_of_lsqr + 10 * grams, grams, grams
+    return padded_rows + plain_rows, vectors_of_lsqr + 10 * grams, grams, grams
 
 
-def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float]:
+def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float, float]:
     """As above. Six copies of a side are the iterate and Step II's result, old and new, and two changes."""
     (m, n), features = matrix.shape, [count * needs.itemsize for count in needs.features]
     pattern = PATTERN * needs.itemsize * (needs.features[0] > PATTERN)
@@ -99,4 +115,4 @@ def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, f
     grams *= matrix.transposed and grams * 8 // needs.itemsize <= COLUMN_GRAMS
     block_sum = max(n * line, n * pattern, 0 if matrix.transposed else survey, grams)
     small_matrices = 16 * 8 * (line // needs.itemsize + max(needs.features)) ** 2
-    return rows + cols + 2 * survey + 8 * grams + small_matrices, block_sum, 0
+    return rows, cols + 2 * survey + 8 * grams + small_matrices, block_sum, 0

@@ -9,7 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-Sums = tuple[Any, ...]  # arrays, or anything else that adds up
+import numpy as np
+
+Sums = tuple[Any, ...]  # arrays, or anything else that adds up; adding may overwrite a large array
+Branches = dict[int, Sums | None]  # sums of subtrees by number: the root is 1, and k has halves 2k and 2k + 1
+
+_IN_PLACE_BYTES = 2**20
 
 # The busiest thread may get this much more than an even share before the subtrees are made smaller.
 _IMBALANCE = 1.15
@@ -23,10 +28,32 @@ def tree_sum(terms: Iterable[Sums | None], count: int) -> Sums | None:
 def _subtree(terms: Iterator[Sums | None], count: int) -> Sums | None:
     if count <= 1:
         return next(terms) if count else None
-    left, right = _subtree(terms, count // 2), _subtree(terms, count - count // 2)
+    return _added(_subtree(terms, count // 2), _subtree(terms, count - count // 2))
+
+
+def joined(parts: Iterable[Branches]) -> Branches:
+    """All these subtrees, with every two that are the halves of another added up."""
+    branches: Branches = {}
+    for part in parts:
+        for number, sums in part.items():
+            while number ^ 1 in branches:
+                other = branches.pop(number ^ 1)
+                sums, number = _added(other, sums) if number % 2 else _added(sums, other), number // 2
+            branches[number] = sums
+    return branches
+
+
+def _added(left: Sums | None, right: Sums | None) -> Sums | None:
     if left is None or right is None:
         return right if left is None else left
-    return tuple(a + b for a, b in zip(left, right, strict=True))
+    return tuple(_plus(a, b) for a, b in zip(left, right, strict=True))
+
+
+def _plus(a: Any, b: Any) -> Any:
+    arrays = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
+    if arrays and a.nbytes >= _IN_PLACE_BYTES and a.flags.writeable and a.dtype == b.dtype:
+        return np.add(a, b, out=a)
+    return a + b
 
 
 def subtrees(n_blocks: int, threads: int) -> list[range]:

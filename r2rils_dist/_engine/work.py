@@ -53,6 +53,7 @@ class Pass(NamedTuple):
     args: tuple[Any, ...] = ()
     out_width: int = 0
     as_stored: bool = False  # whether the function needs ``block.stored``
+    all_columns: bool = False  # whether it reads a column's row of an array where the block has no entry
 
     def parted(self) -> tuple[Pass, list[Operand]]:
         """The pass with a ``Slot`` for each operand, and the operands."""
@@ -81,4 +82,4 @@ def _both(block: Any, rider: Rider, function: Callable[..., Sums], *args: Any) -
 
 class PassResult(NamedTuple):
     sums: Any  # Sums; None from a shard without blocks
-    rows: np.ndarray
+    rows: Any  # an array; a handle on one, where the rows stay on their workers

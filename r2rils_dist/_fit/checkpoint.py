@@ -5,15 +5,19 @@ from __future__ import annotations
 import json
 import logging
 import time
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .._engine.snapshots import Snapshots
 from .._errors import DamagedError, InputError
 from .._folders.folder import Folder, Options, expecting_format, kind_of, open_folder
+from .._folders.tall import Tall
 from .._folders.writer import FolderWriter, check_output, remove_folder
 from .._runtime.settings import setting
+from .._solver.ridge.answer import settled
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
 from .ledger import Ledger
@@ -53,7 +57,7 @@ class Checkpoint:
         self._path, self._options, self.periodic = path, storage_options, periodic
         check_output(path, True, KIND, storage_options)
         self._share = float(setting("r2rils.checkpoint-share", _SHARE))
-        self._identity: dict[str, Any] = {}
+        self._job: dict[str, Any] = {}  # the attributes that say which job it is
         self._saved: Ledger | None = None
         self._next = 0.0
 
@@ -76,9 +80,17 @@ class Checkpoint:
                 (IDENTITY_OF_VERSION_1 | self._folder.attrs["identity"])["prior"]
             ]
 
+    @property
+    def verbatim(self) -> bool:
+        """Whether ids that are times keep the input's spelling, as in a job begun under format 1."""
+        return self._folder is not None and (self._folder.version == 1 or "verbatim" in self._folder.attrs)
+
     def resume(self, identity: dict[str, Any]) -> Ledger:
         """The ledger to go on from, which is empty if nothing has been saved."""
-        self._identity, folder = identity, self._folder
+        self._job, folder = (
+            {"identity": identity} | ({"verbatim": True} if self.verbatim else {}),
+            self._folder,
+        )
         if folder is None:
             return Ledger()
         with expecting_format(folder.manifest):
@@ -91,11 +103,8 @@ class Checkpoint:
                     f"The checkpoint in {folder.location} is from another job: {'; '.join(differences)}. "
                     + _START_OVER
                 )
-            tree = json.loads(
-                folder.read("ledger").tobytes(),
-                object_hook=lambda item: folder.read(item["array"]) if item.keys() == {"array"} else item,
-            )
-            ledger = self._saved = ledger_from_tree(tree)
+            tree = json.loads(folder.read("ledger").tobytes(), object_hook=partial(_read, folder))
+            ledger = self._saved = _detached(ledger_from_tree(tree))
         log.info("Resuming from iteration %d of the checkpoint in %s.", len(ledger.history), folder.location)
         return ledger
 
@@ -106,7 +115,7 @@ class Checkpoint:
     def save_to(self, path: Any, ledger: Ledger) -> None:
         """In another place, where this job can resume from it."""
         other = Checkpoint(path, self._options, periodic=False)
-        other._identity = self._identity
+        other._job = self._job
         other.save(ledger)
 
     def save(self, ledger: Ledger) -> None:
@@ -121,15 +130,14 @@ class Checkpoint:
             keep_previous=True,
             version=VERSION,
         ) as out:
-            names: dict[int, str] = {}
+            written: dict[int, dict[str, Any]] = {}
 
             def write(array: Any) -> Any:
                 if isinstance(array, np.generic):
                     return array.item()
-                if id(array) not in names:
-                    names[id(array)] = f"array-{len(names)}"
-                    out.write(names[id(array)], array if isinstance(array, np.ndarray) else array.gather())
-                return {"array": names[id(array)]}
+                if id(array) not in written:
+                    written[id(array)] = _write(out, f"array-{len(written)}", array)
+                return written[id(array)]
 
             tree = ledger_to_tree(ledger)
             out.write("ledger", np.frombuffer(json.dumps(tree, default=write).encode(), np.uint8))
@@ -140,9 +148,39 @@ class Checkpoint:
                 "rank": last.rank,
                 "ridge": last.ridge,
             }
-            out.publish({"identity": self._identity} | summary)
+            out.publish(self._job | summary)
         self._saved, self._next = ledger, began + (time.monotonic() - began) / self._share
         log.debug("Saved a checkpoint at iteration %d.", last.iteration)
+
+
+def _write(out: FolderWriter, name: str, array: Any) -> dict[str, Any]:
+    """Rows that are on their workers are written a block at a time."""
+    array = array.array() if hasattr(array, "array") else array
+    if not isinstance(array, Tall) or array.ndim == 1:
+        out.write(name, array)
+        return {"array": name}
+    names = [f"{name}-{k}" for k in range(len(array.starts) - 1)]
+    for each, record in zip(
+        names, array.write_pieces([out.place / each for each in names], True), strict=True
+    ):
+        out.add(each, record)
+    return {"pieces": names}
+
+
+def _read(folder: Folder, item: dict[str, Any]) -> Any:
+    if item.keys() != {"pieces"}:
+        return folder.read(item["array"]) if item.keys() == {"array"} else item
+    readers = [folder.reader(name) for name in item["pieces"]]
+    starts, first = np.cumsum([0, *(reader.record["shape"][0] for reader in readers)]), readers[0].record
+    return Tall(starts, readers, tuple(first["shape"][1:]), first["dtype"])
+
+
+def _detached(ledger: Ledger) -> Ledger:
+    """Its results outlive the checkpoint's files, which the next saves replace. The rest is read at once."""
+    folder = cache(Snapshots)
+    own = partial(settled, keep=lambda array: folder().write(array))
+    leader = ledger.leader and ledger.leader._replace(result=own(ledger.leader.result))
+    return replace(ledger, best=ledger.best and own(ledger.best), leader=leader)
 
 
 def remove_checkpoint(path: Any, storage_options: Options = None) -> None:

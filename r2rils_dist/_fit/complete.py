@@ -12,14 +12,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._engine.engine import Engine
-from .._errors import InputError, Stopped
+from .._engine.snapshots import Folders
+from .._errors import ClusterError, InputError, Stopped
 from .._model import Model
 from .._readers import ReadOptions
 from .._readers import read_options as checked_read_options
 from .._report import Iteration, StopReason
 from .._runtime.blas import one_blas_thread
 from .._runtime.control import Deadline, current_control
-from .._runtime.parallel import memory_budget, resolve_client
+from .._runtime.machine import memory_budget
+from .._runtime.parallel import resolve_client
 from .._runtime.progress import Progress
 from .._store import DEFAULT_DUPLICATES, as_store, check_visible
 from .._store.matrix import Matrix
@@ -188,6 +190,7 @@ def complete(
         memory=memory,
         scratch=control.scratch,
         options=options,
+        verbatim=saves is not None and saves.verbatim,
     )
     matrix = read(data)._matrix
     if matrix.mean_weight is not None:
@@ -203,7 +206,11 @@ def complete(
         check_visible(matrix, cluster)
 
     rider = None if settings.implicit or settings.ridge == 0 else surveyor(matrix)
-    with one_blas_thread(), closing(Engine(matrix, cluster, memory, deadline.reached, rider)) as engine:
+    folders = Folders(control.scratch, path, options.storage_options)
+    with (
+        one_blas_thread(),
+        closing(Engine(matrix, cluster, memory, deadline.reached, rider, folders)) as engine,
+    ):
         start, ledger = Init(init, matrix, settings.rank, settings.seed, settings.feedback), Ledger()
         if saves is not None:
             ledger = saves.resume(job_identity(matrix, settings, start.name, held, features)).under(
@@ -261,7 +268,10 @@ def _run(
         return job.run(observe, keep)
     except BaseException as error:
         if saves is not None:
-            saves.save(job.ledger)
+            try:
+                saves.save(job.ledger)
+            except ClusterError as loss:
+                log.warning("The checkpoint stays as it was. %s", loss)
         if not isinstance(error, Stopped | KeyboardInterrupt):
             raise
         timed_out = isinstance(error, Stopped) and not deadline.requested

@@ -12,6 +12,7 @@ from .._model import Model, fitted_model
 from .._report import Report, StopReason
 from .._solver.determined import constant_factors, pattern_warnings
 from .._solver.method import Result
+from .._solver.ridge.answer import settled
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
 from .job import Job, Outcome
@@ -23,6 +24,7 @@ _CALLER = 3  # the stack level of the line that called ``complete``
 
 def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: int | None) -> Model:
     (result, candidate, reason), matrix, settings = outcome, job.engine.matrix, job.settings
+    result = settled(result)
     rank, fitted = candidate.rank, result.fitted
     doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
     if job.engine.ridden is not None and result.ridge > 0 and result.rmse > 1e-3 * matrix.values.std:

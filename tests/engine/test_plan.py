@@ -6,11 +6,24 @@ import sys
 import tracemalloc
 from dataclasses import replace
 
+import dask
 import numpy as np
+import pandas as pd
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist._engine.plan import LIBRARIES, MIB, Worker, plan_for_workers, plan_memory
+from r2rils_dist._engine import engine
+from r2rils_dist._engine.plan import (
+    LIBRARIES,
+    MIB,
+    Worker,
+    plan_for_process,
+    plan_for_workers,
+    plan_memory,
+    reason_to_gather,
+)
+from r2rils_dist._engine.sizes import Needs, sizes_of
+from r2rils_dist._fit.needs import first_needs
 from r2rils_dist._store.synth import synth
 
 pytestmark = pytest.mark.filterwarnings(
@@ -24,29 +37,55 @@ def store(tmp_path_factory):
     return synth(path, kind="ratings", shape=(40_000, 500), entries=1_000_000, block_entries=70_000)
 
 
+FEATURES = pd.DataFrame(np.random.default_rng(0).standard_normal((40_000, 20)))
+FITS = {
+    "default": {"rank": 15},
+    "ridge": {"rank": 15, "ridge": 1},
+    "weak ridge": {"rank": 15, "ridge": 0.1},
+    "implicit": {"rank": 15, "feedback": "implicit", "ridge": 0.01, "zero_weight": 10},
+    "features": {"rank": 15, "row_features": FEATURES},
+    "algorithm 1": {"rank": 5, "ridge": 0},
+}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("tight", [True, False])
-@pytest.mark.parametrize(("rank", "ridge"), [(15, "auto"), (5, 0)])
-def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, rank, ridge, tight):
-    memory = plan_memory(store._matrix, rank, exact=not ridge).needed + MIB if tight else "4GiB"
-    plan = plan_memory(store._matrix, rank, exact=not ridge, memory=memory)
-    assert (plan.resident_entries, plan.resident_roots) == ((0, 0) if tight else (1, 1))
-    rd.complete(store, rank, ridge=ridge, max_iter=1)  # so that no compiler runs while we measure
+@pytest.mark.parametrize("name", FITS)
+def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, name, tight, monkeypatch):
+    plans = []
+
+    def planned(matrix, needs, memory):
+        least = plan_for_process(matrix, needs, "4GiB").needed + MIB
+        plans.append(plan_for_process(matrix, needs, least if tight else "4GiB"))
+        return plans[-1]
+
+    monkeypatch.setattr(engine, "plan_for_process", planned)
+    if tight:
+        rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
     tracemalloc.start()
     try:
-        rd.complete(store, rank, ridge=ridge, max_iter=3, memory=memory)
+        rd.complete(store, **FITS[name], max_iter=2)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 0.35 < peak / (plan.expected - LIBRARIES) < 1
+    assert {plan.resident_entries for plan in plans} == {0 if tight else 1}
+    assert 0.35 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"feedback": "implicit"}])
+def test_no_term_grows_with_the_square_of_the_rank_times_the_lines(store, options):
+    matrix = outline(store, 4_000_000, 2_000_000, 1000)
+    low, high = (sizes_of(matrix, first_needs(matrix, rank, **options)) for rank in (31, 127))
+    assert all(b <= 4.01 * a for a, b in zip(low, high, strict=True))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_a_whole_process_stays_within_the_least_budget_that_is_accepted(store):
     with pytest.raises(rd.InputError) as refusal:
-        rd.complete(store, 15, memory="300MiB")
+        rd.complete(store, 15, ridge=1, memory="300MiB")
     budget = int(re.search(r"needs (\d+)MiB", str(refusal.value))[1])
     script = (
-        f"import r2rils_dist as rd; rd.complete({store.path!r}, 15, max_iter=3, memory='{budget}MiB');"
+        f"import r2rils_dist as rd; rd.complete({store.path!r}, 15, 1, max_iter=3, memory='{budget}MiB');"
         "print(open('/proc/self/status').read())"
     )
     status = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
@@ -55,22 +94,52 @@ def test_a_whole_process_stays_within_the_least_budget_that_is_accepted(store):
     assert peak - max(mapped - 130, 0) <= budget
 
 
-def test_more_workers_hold_more_entries_than_32_bits_count(store):
-    m, blocks = 2_000_000, 2048
-    matrix = replace(
+def outline(store, m, n, blocks, entries=3_000_000):
+    return replace(
         store._matrix,
-        row_counts=np.full(m, 3000),
-        col_counts=np.full(17_770, 337_648),
+        row_counts=np.broadcast_to(1, m),
+        col_counts=np.broadcast_to(1, n),
         row_starts=np.linspace(0, m, blocks + 1).astype(int),
-        block_entries=np.full(blocks, 3_000_000),
+        block_entries=np.full(blocks, entries),
         loaders=[None] * blocks,
     )
+
+
+def workers(count, memory):
+    return {str(k): Worker(1, memory) for k in range(count)}
+
+
+def test_more_workers_hold_more_entries_than_32_bits_count(store):
+    matrix = outline(store, 2_000_000, 17_770, 2048)
     assert matrix.n_entries > 2**32
 
     def plan(count, memory):
-        return plan_for_workers(matrix, 3, False, 4, None, {str(k): Worker(1, memory) for k in range(count)})
+        return plan_for_workers(matrix, Needs(3), None, workers(count, memory))
 
     assert 0 < plan(2, 2**30).resident_entries < 0.05
     assert plan(64, 2**31).resident_entries == 1
     with pytest.raises(rd.InputError, match=r"needs \d+MiB of memory on each worker"):
         plan(2, 2**29)
+
+
+def test_rows_on_their_workers_leave_the_client_and_stream_when_they_must(store, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "4096")
+    matrix, needs = outline(store, 40_000_000, 20_000, 400), Needs(63)
+    assert reason_to_gather(matrix, needs) is None
+    with pytest.raises(rd.InputError, match=r"on the client.*It holds the rows, since no folder"):
+        plan_for_workers(matrix, needs, None, workers(64, 2**32), "no folder")
+    many, two = (plan_for_workers(matrix, needs, None, workers(count, 2**32), None) for count in (64, 2))
+    assert "rows on their workers, resident" in str(many)
+    assert 0 < two.resident_rows < 0.1
+    assert "streamed from snapshots" in str(two)
+
+
+def test_why_rows_are_gathered(store):
+    large = outline(store, 4_000_000, 20_000, 10)
+    assert "few" in reason_to_gather(store._matrix, Needs(15))
+    assert "without a ridge" in reason_to_gather(large, Needs.of_algorithm_one(15))
+    assert "rows gathered, since there is one machine" in str(plan_memory(store._matrix, Needs(15)))
+    with dask.config.set({"r2rils.rows": "gathered"}):
+        assert "setting" in reason_to_gather(large, Needs(15))
+    with dask.config.set({"r2rils.rows": "there"}), pytest.raises(rd.InputError, match=r"r2rils\.rows"):
+        reason_to_gather(large, Needs(15))

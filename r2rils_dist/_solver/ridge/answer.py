@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._engine.passes import error_in_own_units
+from ..._engine.rows import RowFactor, flat, saved_form
 from ..._engine.sizes import PATTERN
+from ..._folders.tall import HELD_BYTES, Tall
 from ..factors import Factors
 from ..fitted import ColumnUnits, FittedObjective, Side
+from ..lanes import Lanes
 from ..method import Result
 from ..objectives.protocol import Objective
 from ..settings import Settings
@@ -26,6 +32,7 @@ class Answers:
         clipped = settings.clip and settings.ridge != 0 and view.units is None and not view.implicit
         low, high = ((limit - view.shift) / view.scale for limit in (values.low, values.high))
         self.limits = (low, high) if clipped else NO_LIMITS
+        self._row_units: RowFactor | None = None
 
     def final(self, Z: Pair, objective: Objective, value: float) -> Result:
         problem = self.problem
@@ -35,7 +42,7 @@ class Answers:
             rmse *= problem.view.scale
         else:
             rmse = error_in_own_units(problem.engine, Z.rows, Z.cols, problem.error_mask)
-        return self.result(Z, objective, rmse, value)._replace(effective_rank=supported)
+        return settled(self.result(Z, objective, rmse, value))._replace(effective_rank=supported)
 
     def supported_rank(self, Z: Pair, objective: Objective, rmse: float) -> int:
         """``rmse`` is the training error, in the solver's unit."""
@@ -49,25 +56,22 @@ class Answers:
         return objective.supported(sizes, max(noise * reach, 1e-5 * sizes[0]))
 
     def result(self, Z: Pair, objective: Objective, rmse: float, value: float) -> Result:
+        """Where the rows are on their workers, its arrays over them are made only when they are read."""
         fitted = self._fitted(objective)
         if objective.learns:
             fitted = replace(
                 fitted, rows=self._with_lines(0, fitted.rows), cols=self._with_lines(1, fitted.cols)
             )
-        P, row_bias = self._side(fitted, Z.rows.gather(), self.problem.mass.rows.gather())
-        Q, col_bias = self._side(fitted.transposed(), Z.cols, self.problem.mass.cols)
+        P, row_bias = self._rows(fitted, Z.rows)
+        Q, col_bias = self._columns(fitted, Z.cols)
         factors = Factors(P, Q, row_bias, col_bias, fitted.mean)
         return Result(factors, rmse, value, fitted=fitted, ridge=objective.nominal_ridge)
 
     def columns(self, C: np.ndarray, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
-        return self._side(self._fitted(objective).transposed(), C, self.problem.mass.cols)
+        return self._columns(self._fitted(objective), C)
 
     def _fitted(self, objective: Objective) -> FittedObjective:
         view, (*sides, noise) = self.problem.view, objective.fitted()
-        for k, gram in enumerate(self.problem.feature_grams if objective.learns else ()):
-            # The mean line moves into the other side's biases, if it has any.
-            average = gram[0] @ sides[k].coefficients / gram[0, 0] * self.problem.lanes.biased[1 - k]
-            sides[k] = replace(sides[k], average=average)
         if (units := view.units) is not None:
             k = int(not units.of_rows)
             relative = ColumnUnits(units.centre - view.shift, units.scale / view.scale, units.low, units.high)
@@ -93,25 +97,26 @@ class Answers:
         if problem.pattern is not None:
             basis = problem.pattern.basis
             if k == 0:
-                basis = problem.rows.map(
-                    left_vectors, PATTERN, problem.features.rows, problem.pattern.whitening
-                ).gather()
-        mass = (problem.mass.cols if k else problem.mass.rows.gather())[:, 0]
+                args = problem.features.rows, problem.pattern.whitening
+                basis = problem.rows.map(left_vectors, PATTERN, *args, dtype=basis.dtype).array()
+        mass = flat(problem.mass.cols if k else problem.mass.rows.array())
         given = len(gram) - 1 - (PATTERN + 1) * (basis is not None)
         return replace(side, mass=mass, basis=basis, given=given)
 
-    def _side(
-        self, fitted: FittedObjective, Z: np.ndarray, mass: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A line without entries gets zeros, as an unknown id does."""
-        lanes, dtype, units = self.problem.lanes, self._dtype(), fitted.rows.units
-        factors, biases = np.empty((len(Z), lanes.rank), dtype), np.empty(len(Z), dtype)
-        for run in runs_of(Z):
-            own = None if units is None else ColumnUnits(*(array[run] for array in units))
-            factors[run], biases[run] = fitted.to_model(lanes.unpadded(Z[run]).astype(dtype, copy=False), own)
-        empty = mass[:, 0] == 0
-        factors[empty], biases[empty] = 0, 0
-        return factors, biases
+    def _rows(self, fitted: FittedObjective, R: RowFactor) -> tuple[Any, Any]:
+        problem, dtype, units = self.problem, self._dtype(), fitted.rows.units
+        if units is not None and self._row_units is None:
+            self._row_units = problem.rows.place(partial(_unit_table, units), 2, dtype=np.float64)
+        args = problem.lanes, _without_lines(fitted), R, problem.mass.rows, self._row_units
+        factors = problem.rows.map(_factors, problem.lanes.rank, *args, dtype=dtype)
+        return factors.array(), flat(problem.rows.map(_biases, 1, *args, dtype=dtype).array())
+
+    def _columns(self, fitted: FittedObjective, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lanes, dtype, units = self.problem.lanes, self._dtype(), fitted.cols.units
+        factors, biases = np.empty((len(C), lanes.rank), dtype), np.empty((len(C), 1), dtype)
+        table = None if units is None else _unit_table(units, slice(None))
+        _to_model(factors, biases, lanes, fitted.transposed(), C, self.problem.mass.cols, table)
+        return factors, biases[:, 0]
 
     def _dtype(self) -> np.dtype:
         """That of the fit, unless the data's unit needs a wider one."""
@@ -121,3 +126,55 @@ class Answers:
             scales = view.units.scale
             far = bool((np.abs(view.units.centre - view.shift) > 100 * scales).any())
         return view.dtype if 1e-15 < scales.min() <= scales.max() < 1e15 and not far else np.dtype(np.float64)
+
+
+def settled(result: Result, keep: Callable[[Tall], Tall] = saved_form) -> Result:
+    """With no array that needs the workers. Small ones are gathered, and the others pass through ``keep``."""
+
+    def own(array: Any) -> Any:
+        if not isinstance(array, Tall):
+            return array
+        return np.asarray(array) if array.ndim == 1 or array.nbytes <= HELD_BYTES else keep(array)
+
+    f, fitted = result.factors, result.fitted
+    if fitted is not None:
+        fitted = replace(
+            fitted, rows=replace(fitted.rows, mass=own(fitted.rows.mass), basis=own(fitted.rows.basis))
+        )
+    return result._replace(factors=replace(f, P=own(f.P), row_bias=own(f.row_bias)), fitted=fitted)
+
+
+def _without_lines(fitted: FittedObjective) -> FittedObjective:
+    rows, cols = (replace(side, mass=None, basis=None, units=None) for side in (fitted.rows, fitted.cols))
+    return replace(fitted, rows=rows, cols=cols)
+
+
+def _unit_table(units: ColumnUnits, lines: slice) -> np.ndarray:
+    return np.stack([units.centre[lines], units.scale[lines]], axis=1)
+
+
+def _factors(out: np.ndarray, *args: Any) -> None:
+    _to_model(out, np.empty((len(out), 1), out.dtype), *args)
+
+
+def _biases(out: np.ndarray, *args: Any) -> None:
+    _to_model(None, out, *args)
+
+
+def _to_model(
+    factors: np.ndarray | None,
+    biases: np.ndarray,
+    lanes: Lanes,
+    fitted: FittedObjective,
+    Z: np.ndarray,
+    mass: np.ndarray,
+    units: np.ndarray | None,
+) -> None:
+    """A line without entries gets zeros, as an unknown id does."""
+    for run in runs_of(Z):
+        own = None if units is None else ColumnUnits(units[run, 0], units[run, 1], units[:0], units[:0])
+        some, biases[run, 0] = fitted.to_model(lanes.unpadded(Z[run]).astype(biases.dtype, copy=False), own)
+        if factors is not None:
+            factors[run] = some
+    for array in (biases,) if factors is None else (biases, factors):
+        array[mass[:, 0] == 0] = 0

@@ -43,8 +43,8 @@ class Pattern(NamedTuple):
 
 class PenalisedProblem:
     def __init__(self, engine: Engine, view: View, lanes: Lanes, needs: Needs) -> None:
-        self.engine, self.rows, self.view, self.lanes = engine, engine.rows, view, lanes
         engine.plan_for(view, needs)
+        self.engine, self.rows, self.view, self.lanes = engine, engine.rows, view, lanes
         self.masks = lanes.pad(np.stack([lanes.factors, lanes.bias(0), lanes.bias(1)]))
         self.mass, self.masses = self._census()
         self.total = self.masses[0].total  # the weight of all entries
@@ -89,7 +89,7 @@ class PenalisedProblem:
 
     def pair(self, R: Any, C: np.ndarray) -> Pair:
         """From arrays as a checkpoint gives them back, or from a handle."""
-        if isinstance(R, np.ndarray):
+        if not hasattr(R, "array"):
             R = self.rows.place(R.__getitem__, self.lanes.width)
         return Pair(R, self.lanes.pad(C))
 

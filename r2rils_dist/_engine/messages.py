@@ -1,0 +1,89 @@
+"""A function and its arguments, frozen as they are now, for the workers and for a replay.
+
+A large array is taken out of the message as a ``Parcel``, which is named by its contents. So a worker gets
+it once, for all its threads and for all the passes in a row that use it.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._folders.arrays import checksum
+from .._kernels import layout
+from .thin import Thin, whole
+
+_PARCEL_BYTES = 2**16
+
+_opening = threading.Lock()
+
+
+class Parcel:
+    def __init__(self, contents: np.ndarray | Thin) -> None:
+        self.contents = contents
+
+    def opened(self) -> np.ndarray:
+        """Whole and in the kernels' layout, both of which an array may lose on its way to a worker."""
+        with _opening:
+            array = whole(self.contents)
+            if not array.flags.writeable or array.ctypes.data % layout.ALIGNMENT:
+                array = _copy(array)
+            self.contents = array
+        return np.asarray(array)
+
+
+class Message(NamedTuple):
+    pickled: bytes
+    parcels: tuple[str, ...]  # their names
+
+    def read(self, parcels: Mapping[str, Parcel]) -> Any:
+        return _Reader(self.pickled, lambda name: parcels[name].opened()).load()
+
+
+def frozen(value: Any) -> tuple[Message, dict[str, np.ndarray]]:
+    """The message and its large arrays. These are not copied: see ``kept``."""
+    file = io.BytesIO()
+    writer = _Writer(file)
+    writer.dump(value)
+    return Message(file.getvalue(), tuple(writer.arrays)), writer.arrays
+
+
+def kept(arrays: Mapping[str, np.ndarray], known: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Copies that no caller can alter. They are taken from ``known``, or added to it."""
+    known.update({name: _copy(array) for name, array in arrays.items() if name not in known})
+    return {name: known[name] for name in arrays}
+
+
+def _copy(array: np.ndarray) -> np.ndarray:
+    copy = layout.empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+class _Writer(pickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def persistent_id(self, item: Any) -> str | None:
+        if type(item) is not np.ndarray or item.nbytes < _PARCEL_BYTES:
+            return None
+        if not item.flags.c_contiguous or item.dtype.kind not in "biuf":
+            return None
+        name = f"{checksum(item.data)}-{item.dtype.str}-{item.shape}"
+        self.arrays[name] = item
+        return name
+
+
+class _Reader(pickle.Unpickler):
+    def __init__(self, pickled: bytes, array_named: Callable[[str], np.ndarray]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._array_named = array_named
+
+    def persistent_load(self, name: Any) -> np.ndarray:
+        return self._array_named(name)
