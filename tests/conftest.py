@@ -4,15 +4,20 @@ from pathlib import Path
 import pytest
 
 # Slow as a whole, so that their tests need no mark of their own.
-SLOW_PATHS = ["deploy", "faults", "test_examples.py", "test_recovery.py", "theory"]
+SLOW_PATHS = (
+    *("deploy/", "faults/", "theory/", "test_examples.py", "test_recovery.py"),
+    *("engine/test_placement.py", "engine/test_plan.py", "readers/test_random.py", "solver/test_search.py"),
+)
 SLOW_FIXTURES = {"cluster", "bare_cluster", "processes", "public_data"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        top = item.path.relative_to(Path(__file__).parent).parts[0]
-        if top in SLOW_PATHS or "benchmark" in item.path.name or SLOW_FIXTURES & {*item.fixturenames}:
+        path = item.path.relative_to(Path(__file__).parent).as_posix()
+        given = getattr(getattr(item, "callspec", None), "params", {}).values()  # may name a fixture
+        fixtures = {*item.fixturenames, *(value for value in given if isinstance(value, str))}
+        if path.startswith(SLOW_PATHS) or "benchmark" in path or SLOW_FIXTURES & fixtures:
             item.add_marker(pytest.mark.slow)
 
 

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from .._errors import ClusterError, InputError
 from .control import check_stop, stop_on
-from .machine import in_worker_task, local_threads, memory_budget
+from .machine import in_worker_task, local_threads
 from .probe import begin_job
 from .retrying import despite_lost_workers
 from .waiting import all_have_left, wait_for_workers, watched
@@ -27,8 +27,6 @@ from .workers import Workers
 
 if TYPE_CHECKING:
     from distributed import Client, Future
-
-__all__ = ["memory_budget", "ordered_map", "resolve_client"]
 
 R = TypeVar("R")
 

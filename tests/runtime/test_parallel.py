@@ -18,7 +18,7 @@ from r2rils_dist._runtime.parallel import ordered_map, resolve_client
 from tests.faults.processes import Cluster, Processes
 
 
-@pytest.fixture(params=["threads", pytest.param("cluster", marks=pytest.mark.slow)])
+@pytest.fixture(params=["threads", "cluster"])
 def where(request):
     with dask.config.set(num_workers=3):
         yield request.getfixturevalue("client") if request.param == "cluster" else None
