@@ -8,22 +8,18 @@ import numpy as np
 
 from .._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
 from .._store.matrix import Matrix
-from .strays import Strays, beyond_a_gap, bulk_of, within_columns
+from .long_tail import has_a_long_tail
+from .strays import Strays, beyond_a_gap, within_columns
 from .survey import Survey
 from .units import variables, ways_to_try
 
-_SKEWED, _FEWEST_FOR_SKEW = 2.0, 10
-# A tail is long if the highest 1 % of the values hold this share of the variance. It is 0.24 for an
-# exponential distribution, and 0.49 for the exponential of a standard normal one.
-_TOP, _LONG_TAIL = 0.01, 0.45
-_FEWEST_LEVELS = 12  # a scale of ratings has no more, however they pile up at one end
 _NAMED = 3
 
 
 def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[str]:
     """At most one, since each of these faults distorts the signs of the others."""
     values, columns, survey = matrix.values, survey, variables(survey)
-    if values.low >= 0 and _has_a_long_tail(survey):
+    if has_a_long_tail(survey):
         return [
             f"The values are very skewed: their mean is {values.mean:.4g} and the largest is "
             f"{values.high:.4g}, so a few large ones decide the fit. Fit their logarithms"
@@ -40,26 +36,6 @@ def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[s
             "decide the fit. Give each its own scale with standardize=True (--standardize)."
         ]
     return []
-
-
-def _has_a_long_tail(survey: Survey) -> bool:
-    """Over all values but the strays; and within most columns, so that their units do not count."""
-    counts, usable = survey.counts, survey.counts >= _FEWEST_FOR_SKEW
-    tells = counts[usable].sum() >= counts.sum() / 2
-    if tells and counts[usable & (survey.skewness() > _SKEWED)].sum() <= counts[usable].sum() / 2:
-        return False
-    bulk = survey.histogram[bulk_of(survey)]
-    if np.count_nonzero(bulk) < _FEWEST_LEVELS:
-        # The longest tails leave most bins empty. Unlike a mark for missing values, they end at another
-        # height in each column.
-        highs = survey.table[usable, HIGH]
-        return bool(
-            tells and len(bulk) < len(survey.histogram) / 8 and len(set(highs)) > 0.8 * len(highs) > 3
-        )
-    bins = np.arange(len(bulk))
-    squares = (bins - np.average(bins, weights=bulk)) ** 2
-    top = np.diff(np.maximum(np.cumsum(bulk) - (1 - _TOP) * bulk.sum(), 0), prepend=0)
-    return bool(top @ squares > _LONG_TAIL * (bulk @ squares))
 
 
 def _about(strays: Strays, survey: Survey, matrix: Matrix) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._engine.view import LineUnits
 from .._kernels.survey import HIGH, LOW
+from .long_tail import has_a_long_tail
 from .survey import Survey
 
 # The standard deviation of the columns' log spreads. It is below 0.3 for ratings.
@@ -19,6 +20,8 @@ _ALIKE, _UNLIKE = 0.4, 1.5
 _ONE_APART = 5.0  # a single column whose spread is this many times the usual one raises the question too
 # Columns with this many times the usual spread, or that part of it, settle it if they hold such a share.
 _FAR_APART, _FAR_SHARE = 30.0, 0.002
+# Where only a few columns lie this factor from the median, and the others close together, those share a scale.
+_OWN_UNIT, _MOSTLY, _ONE_UNIT = 10.0, 0.85, 0.8
 _FEWEST, _FEWEST_TO_TRIM, _FEWEST_TO_BE_SURE = 3, 8, 20
 
 
@@ -39,6 +42,8 @@ def ways_to_try(survey: Survey) -> tuple[bool, ...]:
     if apart > _UNLIKE or survey.counts[far].sum() > _FAR_SHARE * survey.counts.sum():
         return (True,)
     if apart > _ALIKE or (logs[trimmed] > usual + math.log(_ONE_APART)).any():
+        if has_a_long_tail(survey):  # without scales, such a fit is slow and no better
+            return (True,)
         return (True, False) if apart > (_ALIKE + _UNLIKE) / 2 else (False, True)
     return (False,)
 
@@ -48,6 +53,13 @@ def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
     means, spreads = survey.moments()
     logs, usual, apart, doubts = _log_spreads(spreads, survey.counts, fewest=2)
     logs = usual + (logs - usual) * (apart**2 + 0.01) / (apart**2 + 0.01 + doubts / 2)
+    alike = np.abs(logs - np.median(logs)) < math.log(_OWN_UNIT)
+    if (
+        _MOSTLY <= alike.mean() < 1
+        and logs[alike].std() < _ONE_UNIT
+        and (survey.counts[~alike] >= _FEWEST_TO_BE_SURE).all()
+    ):
+        logs[alike] = logs[alike].mean()
     empty, table = survey.counts == 0, survey.table
     low, high = np.where(empty, -np.inf, table[:, LOW]), np.where(empty, np.inf, table[:, HIGH])
     units = LineUnits(
