@@ -108,12 +108,12 @@ def _from_model(s: Settings, model: Model) -> Settings:
     s = replace(s, rank=s.rank or report.rank)
     if s.feedback != report.feedback or s.prior not in (None, report.prior):
         return s
-    if s.ridge is None:
-        s = replace(s, prior=report.prior if s.rank == report.rank else s.prior)
-        if s.rank == report.rank and report.prior == "ridge":
-            s = replace(s, ridge=report.ridge)
-    if s.standardize is None and s.biases is not False and objective.cols.units is not None and s.ridge != 0:
-        s = replace(s, standardize=True)
+    if s.ridge is None and not (report.ridge == 0 and s.standardize):
+        same_ridge = s.rank == report.rank and report.prior == "ridge"
+        s = replace(s, prior=report.prior, ridge=report.ridge if same_ridge else None)
+    # Standardised rows are no option's doing, and are found in the data again.
+    if s.standardize is None and s.biases is not False and s.ridge != 0 and objective.rows.units is None:
+        s = replace(s, standardize=objective.cols.units is not None)
     if s.implicit and s.rank == report.rank:
         s = replace(
             s, zero_weight=s.zero_weight or report.zero_weight, graded=objective.graded_from is not None

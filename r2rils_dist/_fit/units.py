@@ -20,7 +20,7 @@ _ALIKE, _UNLIKE = 0.4, 1.5
 _ONE_APART = 5.0  # a single column whose spread is this many times the usual one raises the question too
 # Columns with this many times the usual spread, or that part of it, settle it if they hold such a share.
 _FAR_APART, _FAR_SHARE = 30.0, 0.002
-# Where only a few columns lie this factor from the median, and the others close together, those share a scale.
+# If most columns lie within this factor of the median spread, and close together, they share one scale.
 _OWN_UNIT, _MOSTLY, _ONE_UNIT = 10.0, 0.85, 0.8
 _FEWEST, _FEWEST_TO_TRIM, _FEWEST_TO_BE_SURE = 3, 8, 20
 
@@ -61,7 +61,7 @@ def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
     ):
         logs[alike] = logs[alike].mean()
     empty, table = survey.counts == 0, survey.table
-    low, high = np.where(empty, -np.inf, table[:, LOW]), np.where(empty, np.inf, table[:, HIGH])
+    low, high = np.where(empty[:, None], survey.bounds, table[:, [LOW, HIGH]]).T.copy()
     units = LineUnits(
         survey.of_rows, np.where(empty, overall_mean, means), survey.unit * np.exp(logs), low, high
     )
