@@ -26,6 +26,7 @@ from .ledger import Anchor, Attempt, Leader, Ledger
 from .methods import Methods
 from .needs import SideFeatures, is_exact
 from .scoring import scored
+from .search.exact import fits_exactly
 from .search.implicit import ImplicitSearch
 from .search.learned import LearnedSearch
 from .search.ridge import RidgeSearch
@@ -134,17 +135,19 @@ class Job:
         figure = f"error {score.rmse:.6g}" if score.ndcg is None else f"NDCG {score.ndcg:.4f}"
         log.info("Tried %s: %s on held-out entries.", candidate, figure)
         ledger, anchor = self.ledger, self.ledger.anchor
-        if (
-            anchor is None
-            or ledger.scores[anchor.score].rank != candidate.rank
-            or score.error < ledger.scores[anchor.score].error
-        ):
+        if anchor is None or self._leads(score, ledger.scores[anchor.score]):
             anchor = Anchor(len(ledger.scores), start)
         directions = ledger.directions if directions is None else directions
         self.ledger = replace(
             ledger, scores=(*ledger.scores, score), anchor=anchor, directions=directions, run=None
         )
         return score
+
+    def _leads(self, score: Score, anchor: Score) -> bool:
+        """Whether the next fit starts from this trial. A learned prior yields only to an exact fit."""
+        if anchor.candidate.ridge is None and score.ridge == 0:
+            return fits_exactly(score, self.engine.matrix)
+        return anchor.rank != score.rank or score.error < anchor.error
 
     def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:
         """All fits share the basis of the pattern features, and the trials share the first one's features."""

@@ -13,6 +13,10 @@ from .trials import Candidate, Score, Trier, held_share
 _EXACT, SMALL_ERROR = 1e-5, 1e-2
 
 
+def fits_exactly(score: Score, matrix: Matrix) -> bool:
+    return score.ridge == 0 and score.train_rmse <= _EXACT * matrix.values.std
+
+
 class ExactTrials:
     def __init__(self, matrix: Matrix, settings: Settings, trial: Trier) -> None:
         self._matrix, self._trial, self._spread = matrix, trial, matrix.values.std
@@ -25,7 +29,7 @@ class ExactTrials:
         return self._trial(Candidate(rank, 0.0, biases=False)) if determined and self._allowed else None
 
     def fits(self, score: Score | None) -> bool:
-        return score is not None and score.ridge == 0 and score.train_rmse <= _EXACT * self._spread
+        return score is not None and fits_exactly(score, self._matrix)
 
     def lowest(self, score: Score, at_least: int = 1) -> Score:
         """A rank above the true one fits the entries too, but is free to be wrong between them."""

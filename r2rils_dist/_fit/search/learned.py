@@ -16,6 +16,7 @@ _ROOM = 0.8  # a rank is high enough when the data supports no more than this sh
 _FEWEST_FOR_PATTERN = 50  # lines on each side
 # Errors against the spread that the biases leave, on held-out and on training entries; and their ratio.
 _PREDICTS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.1, 4.0
+_FEWEST_FOR_RUNAWAYS = 500  # lines on each side; on fewer, exact entries collapse the noise by themselves
 _CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
 
 
@@ -77,7 +78,8 @@ class LearnedSearch:
         while score.rank < most and (score.effective_rank or 0) > _ROOM * score.rank:
             if score.exact_rank is not None and score.exact_rank <= score.rank:
                 break
-            higher = self._trial(score.candidate._replace(rank=min(2 * score.rank + 1, most)))
+            growth = 2 if score.effective_rank == score.rank else 1.5
+            higher = self._trial(score.candidate._replace(rank=min(int(growth * (score.rank + 1)) - 1, most)))
             if not higher.error < score.error:
                 break
             score = higher
@@ -114,6 +116,7 @@ class LearnedSearch:
         if not self._share or score.spread is None or not score.rmse < _PREDICTS * score.spread:
             return False
         scarce = oversampling(self._matrix, self._settings.rank or score.effective_rank or 1) < SCARCE
+        scarce = scarce and min(self._matrix.shape) >= _FEWEST_FOR_RUNAWAYS
         return score.train_rmse < _NEARLY_FITS * score.spread and (
             scarce or score.rmse > _RUNAWAYS * score.train_rmse
         )

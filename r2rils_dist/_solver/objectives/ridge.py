@@ -22,6 +22,9 @@ _MOST_STEPS = 50
 _FIRST_LEVEL, _LEVEL_STEP, _LAST_LEVEL = 0.3, 4.0, 1e-5
 _LEAST_RIDGE = 1e-9  # stands in for 0: Step I needs a unique solution
 _BEYOND_THE_EDGE = 1.2  # the largest component of noise varies a little from sample to sample
+# Under a weak ridge they swell to some times that. Three within a share of one another are a plateau, and
+# one that stands clear of it is no noise.
+_HIGHEST_PLATEAU, _FLAT, _CLIFF = 3.0, 0.8, 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +76,15 @@ class RidgeObjective:
         return not self.effort.exact and iteration & (iteration - 1) == 0
 
     def supported(self, sizes: np.ndarray, edge: float) -> int:
-        """The ridge has taken the same amount from each component."""
+        """The ridge has taken the same amount from each component. Those fitted to noise form a plateau."""
         rows, cols = (side.lines @ np.sqrt(side.mass) / side.total for side in self.masses)
-        unshrunk = sizes + self.ridge * math.sqrt(rows * cols)
-        return int(np.count_nonzero((unshrunk > _BEYOND_THE_EDGE * edge) & (sizes > 0.1 * edge)))
+        sizes = sizes[sizes > 0.1 * edge]
+        count = int(np.count_nonzero(sizes + self.ridge * math.sqrt(rows * cols) > _BEYOND_THE_EDGE * edge))
+        for k in range(1, len(sizes) - 2):
+            plateau = sizes[k + 2] > _FLAT * sizes[k] and sizes[k] < _HIGHEST_PLATEAU * edge
+            if plateau and (sizes[k - 1] > _CLIFF * sizes[k] or count <= k):
+                return max(min(count, k), int(np.count_nonzero(sizes > _CLIFF * sizes[k])))
+        return count
 
     def fitted(self) -> tuple[Side, Side, float | None]:
         return *plain_sides(self.lanes, self.priors()), None

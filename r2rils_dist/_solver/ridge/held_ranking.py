@@ -46,7 +46,7 @@ def held_out_ndcg(problem: PenalisedProblem, Z: Pair) -> float:
         (counts,), _ = problem.rows.sweep(Pass("count", _held_by_column, (len(Z.cols),)))
         chosen = np.flatnonzero(counts)
     C = Z.cols if chosen is None else Z.cols[chosen]
-    (lists, relevant), _ = problem.rows.sweep(Pass("rank", _rank, (Z.rows, C, chosen)))
+    (lists, relevant), _ = problem.rows.sweep(Pass("rank", _rank, (Z.rows, C, chosen), all_columns=True))
     relevant = np.array(relevant, np.int64) if chosen is None else counts[chosen]
     gains = 1 / np.log2(np.arange(2, TOP + 2))
     return (
