@@ -48,9 +48,7 @@ def cmfrec_row(args, data, name, features):
     told = {} if features is None else {"feature_weight": FEATURE_WEIGHTS}
     label = f"{data.name}-{name}-{args.rank}" + "-features" * bool(told)
     with peer(data, args.rank, 1, features=features) as fit:
-        best, error = tuned(
-            args.out, label, grids | told, lambda **given: data.rmse(fit(**given)[1]), not args.tiny
-        )
+        best, error = tuned(args, label, grids | told, lambda **given: data.rmse(fit(**given)[1]))
         seconds = kept(args.out, f"{label}/seconds", lambda: cpu_timed(fit, **best)[0])
     row = {"data": data.name, "solver": name, "settings": described(best)}
     return row | {"RMSE": error, "CPU seconds": seconds}

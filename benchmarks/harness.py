@@ -22,6 +22,7 @@ def parser_for(description, tunes=False):
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="where results go")
     if tunes:
         parser.add_argument("--tune", action="store_true", help="only tune, on one thread, for a later run")
+        parser.add_argument("--no-tuning", action="store_true", help="take the best settings tried so far")
     return parser
 
 
@@ -43,8 +44,15 @@ def complete(data, rank, **options):
 def run_cases(args, name, cases):
     """A table for each case that was asked for. A case is a function that yields its rows."""
     return [
-        row for case in args.cases for row in write_table(args.out, f"{name}-{case}", [*cases[case](args)])
+        row
+        for case in args.cases
+        for row in write_table(args.out, f"{name}-{case}", [*map(_told, cases[case](args))])
     ]
+
+
+def _told(row):
+    print(json.dumps(row), flush=True)  # a long case shows its rows as they come
+    return row
 
 
 def timed(function, *args, clock=time.perf_counter, **options):

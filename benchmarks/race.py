@@ -31,7 +31,7 @@ def peer_runs(args, data, name):
             seconds, predict = fit(**settings)
             return settings, seconds, data.rmse(predict)
 
-        best, _ = tuned(args.out, label, grids, lambda **settings: run(settings)[2], walk=not args.tiny)
+        best, _ = tuned(args, label, grids, lambda **settings: run(settings)[2])
         if args.tune:
             return []
         fit(**best | {"iterations": 1})  # warms the peer up

@@ -63,7 +63,7 @@ def peer_row(args, data, name, timing=False):
     ones = data._replace(train=(*data.train[:2], np.ones(len(data.train[0]), np.float32)))
     ndcg, label = ndcg_on(data), f"{data.name}-{name}-{args.rank}"
     with peer(ones, args.rank, threads() if timing else 1) as fit:
-        best, loss = tuned(args.out, label, grids, lambda **given: -ndcg(*fit(**given)[1]), not args.tiny)
+        best, loss = tuned(args, label, grids, lambda **given: -ndcg(*fit(**given)[1]))
         row = {"data": data.name, "solver": name, "settings": described(best), "NDCG": -loss}
         if timing:
             fit(**best | {"iterations": 1})  # warms the peer up

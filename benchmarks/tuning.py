@@ -29,19 +29,26 @@ def kept(out, name, make):
     return json.loads(path.read_text())
 
 
-def tuned(out, name, grids, loss_of, walk=True):
-    """The best settings and their loss. One setting at a time moves along its grid while that helps."""
+def tuned(args, name, grids, loss_of):
+    """The best settings and their loss. One setting at a time moves along its grid while that helps.
+
+    Under ``--tiny`` and ``--no-tuning`` it moves only to settings that an earlier run has tried.
+    """
+    start = {key: grid.start for key, grid in grids.items()}
 
     def loss(settings):
         label = ",".join(f"{key}={value:g}" for key, value in settings.items())
-        return kept(out, f"{name}/{label}", lambda: _shown(f"{name}, {label}", loss_of(**settings)))
+        tried = (args.out / "kept" / name / f"{label}.json").exists()
+        if (args.tiny or args.no_tuning) and settings != start and not tried:
+            return math.inf
+        return kept(args.out, f"{name}/{label}", lambda: _shown(f"{name}, {label}", loss_of(**settings)))
 
     def score(settings):
         doublings = sum(math.log2(settings.get(key, 1)) for key in _COSTLY)
         return loss(settings) + abs(loss(settings)) * WORTH_OF_A_DOUBLING * doublings
 
-    best, before = {key: grid.start for key, grid in grids.items()}, None
-    while walk and best != before:
+    best, before = start, None
+    while best != before:
         before = best
         for key, grid in grids.items():
             for step in (-1, 1):

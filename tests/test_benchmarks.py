@@ -1,6 +1,7 @@
 """The benchmarks of the solver, at a size where they show only that they run and agree."""
 
 import shutil
+from argparse import Namespace
 from pathlib import Path
 
 import pytest
@@ -44,7 +45,9 @@ def test_tuning_walks_to_the_best_settings_once(tmp_path):
 
     grids = {"penalty": Grid((1, 2, 4, 8, 16), 1), "iterations": Grid((1, 2, 4, 8), 8)}
     best = {"penalty": 8, "iterations": 1}  # more iterations gain too little for their time
-    assert tuned(tmp_path, "peer", grids, loss_of) == tuned(tmp_path, "peer", grids, None) == (best, 2.001)
+    tuning, timing = (Namespace(out=tmp_path, tiny=False, no_tuning=flag) for flag in (False, True))
+    assert tuned(timing, "peer", grids, loss_of)[0] == {"penalty": 1, "iterations": 8}
+    assert tuned(tuning, "peer", grids, loss_of) == tuned(timing, "peer", grids, None) == (best, 2.001)
 
 
 def test_a_checkout_agrees_with_itself_and_features_are_used(tiny):
