@@ -5,11 +5,36 @@ from pathlib import Path
 
 import pytest
 
+from r2rils_dist._model.ranking import Ranking
 from tests.interface import surface
 
 RELEASED = json.loads((Path(__file__).parent / "interface" / "0.1.0.json").read_text())
 # "auto" is "error" for explicit values, which are all that 0.1.0 reads.
 SAME_DEFAULTS = {("duplicates", "'error'", "'auto'")}
+ADDED = {
+    "parameters": {
+        "complete": ["prior", "standardize", "feedback", "zero_weight", "row_features", "col_features"],
+        "Model.predict": ["return_std"],
+        "Model.write_predictions": ["return_std"],
+        "Model.fold_in": ["side", "row_features", "col_features"],
+        "R2RILS.fit": ["sample_weight"],
+    },
+    "attributes": {
+        "Report": ["prior", "feedback", "zero_weight", "noise", "effective_rank"],
+        "Ranking": ["ndcg", "recall", "precision", "map", "coverage", "rows", "unknown", "popular"],
+    },
+    "commands": {
+        "fit": [
+            *("--prior learned", "--prior ridge", "--standardize", "--no-standardize", "--feedback implicit"),
+            *("--zero-weight", "--weights", "--row-features", "--col-features"),
+            *("--row-feature-columns", "--col-feature-columns"),
+        ],
+        "ingest": ["--weights", "--duplicates sum", "--layout pairs", "--layout lists"],
+        "evaluate": ["--top", "--threshold"],
+        "predict": ["--std"],
+        "synth": ["--kind interactions", "--decay"],
+    },
+}
 
 
 def breaks(released, current):
@@ -57,6 +82,14 @@ def test_every_released_call_means_what_it_meant():
 def missing(pinned, current):
     lost = {name: set(members) - set(current.get(name, ())) for name, members in pinned.items()}
     return {name: members for name, members in lost.items() if members}
+
+
+def test_the_names_added_since_are_there():
+    assert missing(ADDED["attributes"], surface.attributes() | {"Ranking": Ranking.__annotations__}) == {}
+    assert missing(ADDED["commands"], surface.commands()) == {}
+    parameters = {name: [parameter[0] for parameter in found] for name, found in surface.signatures().items()}
+    assert missing(ADDED["parameters"], parameters) == {}
+    assert parameters["Model.evaluate_ranking"][:4] == ["self", "test", "k", "threshold"]
 
 
 @pytest.mark.parametrize("part", ["bases", "attributes", "commands"])

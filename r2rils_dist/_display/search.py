@@ -32,7 +32,9 @@ def draw_search(report: Report, ax: Axes) -> None:
 
 def _along(name: str, choice: float, curves: dict[str, Iterable[Trial]], ax: Axes) -> None:
     """Each curve has its best trial at each value of the setting ``name``."""
-    settings, scores, ranked = set(), [], False
+    settings: set[float] = set()
+    scores: list[float] = []
+    ranked = False
     for label, trials in curves.items():
         best: dict[float, float] = {}
         for trial in trials:

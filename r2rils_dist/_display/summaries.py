@@ -75,12 +75,13 @@ def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:
         facts["Prior"] = f"learned, about as strong as a ridge of {report.ridge:.3g}"
     else:
         facts["Ridge"] = _setting(report, "ridge")
-    scaled = predictor.objective.cols.units is not None
+    sides = {"row": predictor.objective.rows, "column": predictor.objective.cols}
+    scaled = next((name for name, side in sides.items() if side.units is not None), None)
     if scaled:
-        facts["Columns"] = "each with its own centre and scale"
+        facts["Standardised"] = f"each {scaled} has its own centre and scale"
     if report.noise is not None:
-        facts["Noise"] = f"standard deviation {report.noise:.3g}" + ", in standardised units" * scaled
-    bounds = "each column's range" if scaled else "that range"
+        facts["Noise"] = f"standard deviation {report.noise:.3g}" + ", in standardised units" * bool(scaled)
+    bounds = f"each {scaled}'s range" if scaled else "that range"
     return facts | {
         "Biases": "yes" if predictor.biases else "no",
         "Training values": _values(predictor.values),

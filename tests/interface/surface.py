@@ -10,6 +10,7 @@ import re
 import tempfile
 import warnings
 from contextlib import redirect_stdout, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,7 @@ def bases():
     }
 
 
+@cache
 def attributes():
     """Of the package, and of what its calls return."""
     rng = np.random.default_rng(0)
