@@ -54,7 +54,11 @@ class SnapshotTimes(logging.Handler):
 def measure(store, workers, rows, iterations, ridge):
     readings, snapshots, log = [], SnapshotTimes(), logging.getLogger("r2rils_dist.engine")
     given = Given({"workers": workers, "threads": 1, "memory": 2**33})
-    with logging_to_stderr(LineFormatter("text", []), logging.ERROR), connect(given) as client, dask.config.set({"r2rils.rows": rows}):
+    with (
+        logging_to_stderr(LineFormatter("text", []), logging.ERROR),
+        connect(given) as client,
+        dask.config.set({"r2rils.rows": rows}),
+    ):
 
         def look(step):
             if step.iteration in (WARM_UP, WARM_UP + iterations):
@@ -99,7 +103,15 @@ def main(argv=None):
         with tempfile.TemporaryDirectory() as folder:
             path, blocks = (args.stores or Path(folder)) / case, 10_000 if args.tiny else None
             if not path.exists():
-                synth(path, kind="ratings", shape=shape, entries=entries, rank=RANK, block_entries=blocks, client=False)
+                synth(
+                    path,
+                    kind="ratings",
+                    shape=shape,
+                    entries=entries,
+                    rank=RANK,
+                    block_entries=blocks,
+                    client=False,
+                )
             for workers in args.workers[: 1 if args.tiny else None]:
                 for rows in args.rows:
                     figures = measure(path, workers, rows, args.iterations, "auto" if args.learned else RIDGE)

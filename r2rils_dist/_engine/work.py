@@ -55,6 +55,12 @@ class Pass(NamedTuple):
     as_stored: bool = False  # whether the function needs ``block.stored``
     all_columns: bool = False  # whether it reads a column's row of an array where the block has no entry
 
+    def with_sum(self, function: Callable[..., Sums], *args: Any) -> Pass:
+        """Its sums followed by those of ``function(block.out, *args)``, which so need no round of their own."""
+        return self._replace(
+            function=_then, args=(self.function, function, len(self.args), *self.args, *args)
+        )
+
     def parted(self) -> tuple[Pass, list[Operand]]:
         """The pass with a ``Slot`` for each operand, and the operands."""
         operands = list(dict.fromkeys(arg for arg in self.args if isinstance(arg, Operand)))
@@ -63,6 +69,12 @@ class Pass(NamedTuple):
             for arg in self.args
         )
         return self._replace(args=args), operands
+
+
+def _then(
+    block: Any, first: Callable[..., Sums], second: Callable[..., Sums], count: int, *args: Any
+) -> Sums:
+    return *first(block, *args[:count]), *second(block.out, *args[count:])
 
 
 class Rider(NamedTuple):

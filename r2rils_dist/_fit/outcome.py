@@ -27,7 +27,7 @@ def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: i
     result = settled(result)
     rank, fitted = candidate.rank, result.fitted
     doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
-    if job.engine.ridden is not None and result.ridge > 0 and result.rmse > 1e-3 * matrix.values.std:
+    if job.engine.ridden is not None and result.ridge > 0:
         doubts += value_warnings(job.engine.ridden, matrix, candidate.standardised)
     if settings.rank is not None and rank < settings.rank:
         doubts.append(

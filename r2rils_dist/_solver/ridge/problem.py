@@ -83,9 +83,13 @@ class PenalisedProblem:
         rows, cols = self.sum(_moments, Z, self.mass, self.features, grams)
         return Moments(*rows), Moments(*cols)
 
-    def column_moments(self, C: np.ndarray) -> Moments:
-        """Only the squares."""
-        return Moments(*_moments(C, self.mass.cols, None, False))
+    def column_moments(self, C: np.ndarray, gram: bool = False) -> Moments:
+        """Without features."""
+        return Moments(*_moments(C, self.mass.cols, None, gram))
+
+    def row_moments(self, R: RowFactor, gram: bool) -> tuple[Any, ...]:
+        """The same for the rows, as the arguments of ``Pass.with_sum``."""
+        return _moments_beside, R, self.mass.rows, gram
 
     def pair(self, R: Any, C: np.ndarray) -> Pair:
         """From arrays as a checkpoint gives them back, or from a handle."""
@@ -106,6 +110,10 @@ def _census(block: BlockData, n: int) -> Sums:
     return mass_histogram(masses), np.bincount(
         entries.indices, entries.weights if len(entries.weights) else None, n
     )
+
+
+def _moments_beside(out: np.ndarray, R: np.ndarray, mass: np.ndarray, gram: bool) -> Sums:
+    return _moments(R, mass, None, gram)
 
 
 def _moments(Z: np.ndarray, mass: np.ndarray, features: np.ndarray | None, gram: bool) -> Sums:
