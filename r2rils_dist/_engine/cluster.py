@@ -10,11 +10,11 @@ from __future__ import annotations
 import gc
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import Context
-from functools import partial
 from typing import TypeVar
 
 from distributed import Client
@@ -23,6 +23,7 @@ from .._errors import ClusterError, InputError, Stopped
 from .._runtime.control import stop_when
 from .._runtime.probe import on_this_machine, usable_workers
 from .._runtime.retrying import despite_lost_workers
+from .._runtime.scheduler import ask_scheduler
 from .._runtime.waiting import TooFewWorkers, wait_for_workers, watched, worker_timeout
 from .._runtime.workers import Workers, running_workers
 from .._store.matrix import Matrix
@@ -37,6 +38,7 @@ log = logging.getLogger("r2rils_dist.engine")
 T = TypeVar("T")
 
 _LOOK_SECONDS = 0.1  # at least, between two looks for workers that have joined
+_WATCH_SECONDS = 1.0  # between two looks for lost ones during a pass; mostly Dask tells of those sooner
 _STRAGGLER_SECONDS = 20.0  # the workers of a new cluster do not all join at once
 _RESUME = "If the fit had a checkpoint it is intact: run the same command again to resume."
 
@@ -118,8 +120,23 @@ class ClusterRunner:
 
     def _watched(self, placement: Placement, call: Callable[[Placement], T]) -> T:
         """A stop leaves the placement as it is, for the sake of the rows that it may hold."""
+        ended, next_look = threading.Event(), time.monotonic() + _WATCH_SECONDS
+
+        def run() -> T:
+            try:
+                return call(placement)
+            finally:
+                ended.set()
+
+        def is_lost() -> bool:
+            nonlocal next_look
+            if time.monotonic() < next_look and not ended.is_set():
+                return False
+            next_look = time.monotonic() + _WATCH_SECONDS
+            return self._is_lost(placement)
+
         try:
-            return watched(partial(call, placement), partial(self._is_lost, placement))
+            return watched(run, is_lost)
         except (Stopped, KeyboardInterrupt):
             raise
         except BaseException:
@@ -135,7 +152,9 @@ class ClusterRunner:
 
     def _place(self, before_moving: Callable[[Placement], object] | None) -> Placement:
         if self._placement is not None and time.monotonic() - self._looked > _LOOK_SECONDS:
-            workers, self._looked = usable_workers(self._client), time.monotonic()
+            self._looked, workers = time.monotonic(), self._placement.workers
+            if ask_scheduler(self._client, self._client.nthreads).keys() != workers.keys():  # cheaper
+                workers = usable_workers(self._client)
             if before_moving is not None and workers.keys() > self._placement.workers.keys():
                 self._watched(self._placement, before_moving)
             if workers != self._placement.workers:

@@ -56,7 +56,7 @@ class Pass(NamedTuple):
     all_columns: bool = False  # whether it reads a column's row of an array where the block has no entry
 
     def with_sum(self, function: Callable[..., Sums], *args: Any) -> Pass:
-        """Its sums followed by those of ``function(block.out, *args)``, which so need no round of their own."""
+        """With the sums of ``function(block.out, *args)`` after its own, which saves a round of tasks."""
         return self._replace(
             function=_then, args=(self.function, function, len(self.args), *self.args, *args)
         )
