@@ -144,9 +144,9 @@ class Job:
         return score
 
     def _leads(self, score: Score, anchor: Score) -> bool:
-        """Whether the next fit starts from this trial. A learned prior yields only to an exact fit."""
+        """Whether the next fit starts from this trial. Algorithm 1 must earn that from a learned prior."""
         if anchor.candidate.ridge is None and score.ridge == 0:
-            return fits_exactly(score, self.engine.matrix)
+            return anchor.exact_rank is not None or fits_exactly(score, self.engine.matrix)
         return anchor.rank != score.rank or score.error < anchor.error
 
     def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:

@@ -15,6 +15,7 @@ from .._solver.tangent import low_rank
 from .search.trials import Candidate, Score
 
 _ABOVE_THE_NOISE = 10  # a component's root mean square, against the noise's when it collapsed
+_EARLY = 0.65  # a trial ends before its weak components have grown, so they are held against less noise
 _WORST = float(np.finfo(float).max)
 
 
@@ -41,7 +42,7 @@ def _with_what_was_learned(
     score: Score, method: Penalised, state: RidgeState
 ) -> tuple[Score, np.ndarray | None]:
     view, learned = method.problem.view, state.objective.record()
-    supported = method.answers.supported_rank(state.Z, state.objective, state.rmse / view.scale)
+    supported = method.answers.supported_rank(state.Z, state.objective, _EARLY * state.rmse / view.scale)
     score = score._replace(effective_rank=supported, spread=learned["spread"] * view.scale)
     if not state.objective.collapsed:
         return score, None

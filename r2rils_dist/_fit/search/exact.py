@@ -31,6 +31,10 @@ class ExactTrials:
     def fits(self, score: Score | None) -> bool:
         return score is not None and fits_exactly(score, self._matrix)
 
+    def nearly_fits(self, score: Score | None) -> bool:
+        """As on an exact matrix that was written with a few digits."""
+        return score is not None and score.rmse < min(SMALL_ERROR * self._spread, 3 * score.train_rmse)
+
     def lowest(self, score: Score, at_least: int = 1) -> Score:
         """A rank above the true one fits the entries too, but is free to be wrong between them."""
         if self.fits(score) and score.rmse > 10 * _EXACT * self._spread:

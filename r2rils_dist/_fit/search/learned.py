@@ -17,6 +17,10 @@ _FEWEST_FOR_PATTERN = 50  # lines on each side
 # Errors against the spread that the biases leave, on held-out and on training entries; and their ratio.
 _PREDICTS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.1, 4.0
 _FEWEST_FOR_RUNAWAYS = 500  # lines on each side; on fewer, exact entries collapse the noise by themselves
+_LOWER_ERROR = (
+    0.5  # what more components must leave of Algorithm 1's training error; fitting noise leaves more
+)
+_FAR_BETTER = 1.5  # what it takes to overrule spreads that are far apart
 _CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
 
 
@@ -50,19 +54,31 @@ class LearnedSearch:
         if self._settled and rank is not None:
             return Candidate(rank, None, self._features, self._ways[0])
         first = self._first(rank) if rank else self._high_enough()
+        if first.exact_rank is None:
+            first = self._in_best_units(first)
         if (exact := self._exact_fit(first)) is not None:
             return exact.candidate
-        if rank is None and first.effective_rank != first.rank:
-            first = self._first(max(first.effective_rank or 1, 1))
-        if not self._share:
+        if first.exact_rank is not None:  # it was ended early, so its error says little
             return first.candidate
-        best = first
-        for way in self._ways[1:]:
-            best = least_error(best, self._trial(best.candidate._replace(standardised=way)))
+        best = first if rank else self._trial(self._supported(first))
+        if not self._share:
+            return best.candidate
         for name in reversed(best.candidate.features):
             others = tuple(feature for feature in best.candidate.features if feature != name)
             best = least_error(best, self._trial(best.candidate._replace(features=others)))
-        return self._guarded(best)
+        # Without the pattern, lanes that only it kept alive are soon gone.
+        lower = rank is None and "pattern" not in best.candidate.features
+        return self._guarded(best, self._supported(best) if lower else best.candidate)
+
+    def _supported(self, score: Score) -> Candidate:
+        return score.candidate._replace(rank=max(score.effective_rank or 1, 1))
+
+    def _in_best_units(self, first: Score) -> Score:
+        """Even spreads that are far apart may be those of one strong component, under noise that is alike."""
+        if not self._share or self._settings.standardize is not None or self._ways == (False,):
+            return first
+        other = self._trial(first.candidate._replace(standardised=not first.candidate.standardised))
+        return other if other.error * (_FAR_BETTER if len(self._ways) == 1 else 1) < first.error else first
 
     def _first(self, rank: int) -> Score:
         """With all the features that fit in memory: a lane that needs them could not grow later."""
@@ -95,7 +111,7 @@ class LearnedSearch:
         ):
             # On so few entries the biases take up what would show that the rest is exact.
             first = self._trial(Candidate(first.rank, None, biases=False))
-        most = self._settings.rank or first.rank
+        most, collapsed = self._settings.rank or first.rank, first.exact_rank is not None
         if first.exact_rank is None and self._collapsed_in_part(first):
             first = first._replace(exact_rank=self._settings.rank or first.effective_rank)
         if first.exact_rank is None or first.exact_rank > most:
@@ -104,12 +120,12 @@ class LearnedSearch:
         # The weakest components may have lain below the noise at its collapse.
         while score is not None and not self._exact.fits(score) and score.rank < most:
             higher = self._exact.at(most if self._settings.rank else score.rank + 1)
-            score = higher if higher is not None and higher.train_rmse < 0.7 * score.train_rmse else None
-        return (
-            self._exact.lowest(score, first.effective_rank or 1)
-            if score is not None and self._exact.fits(score)
-            else None
-        )
+            if higher is None or not higher.train_rmse < _LOWER_ERROR * score.train_rmse:
+                break
+            score = higher
+        if score is None or not self._exact.fits(score):
+            return score if collapsed and self._share and self._exact.nearly_fits(score) else None
+        return self._exact.lowest(score, first.effective_rank or 1)
 
     def _collapsed_in_part(self, score: Score) -> bool:
         """From scarce entries a few lines run away, and their errors keep the estimate of the noise up."""
@@ -121,14 +137,14 @@ class LearnedSearch:
             scarce or score.rmse > _RUNAWAYS * score.train_rmse
         )
 
-    def _guarded(self, best: Score) -> Candidate:
+    def _guarded(self, best: Score, chosen: Candidate) -> Candidate:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""
         if best.spread is None or best.rmse <= best.spread:
-            return best.candidate
+            return chosen
         plain = Candidate(best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
         chance = 1 / math.sqrt(self._share * self._matrix.n_entries)
         if not self._trial(plain).rmse < best.rmse * (1 - _CLEARLY_BETTER - chance):
-            return best.candidate
+            return chosen
         return (
             RidgeSearch(self._matrix, self._settings, self._trial, plain.standardised, exact=False)
             .tuned(best.rank)

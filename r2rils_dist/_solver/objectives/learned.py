@@ -192,7 +192,7 @@ class LearnedObjective:
 
     def supported(self, sizes: np.ndarray, edge: float) -> int:
         """The priors have removed the others."""
-        return int(np.count_nonzero(sizes > 0.1 * edge))
+        return int(np.count_nonzero(sizes > 0.15 * edge))
 
     def fitted(self) -> tuple[Side, Side, float | None]:
         unpadded, sides = self.lanes.unpadded, []

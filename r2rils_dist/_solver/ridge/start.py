@@ -79,7 +79,7 @@ def _in_solver_units(problem: PenalisedProblem, start: Start) -> tuple[np.ndarra
     if view.units is None or view.units.of_rows:
         return V / math.sqrt(view.scale), bias / view.scale
     scales = view.units.scale
-    return V * math.sqrt(view.scale) / scales[:, None], (bias + view.shift - view.units.centre) / scales
+    return V * math.sqrt(view.scale) / scales[:, None], 0 * bias  # the centres hold their levels
 
 
 def _biases(problem: PenalisedProblem, learned: bool) -> Biases:
