@@ -30,6 +30,9 @@ def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[s
     strays = beyond_a_gap(survey) or within_columns(survey, standardised or unlike)
     if strays is not None:
         return [_about(strays, survey, matrix)]
+    # Marks in every row of a table that lies on its side hide that it does.
+    if columns.across is not None and (strays := within_columns(columns.across, False)) is not None:
+        return [_about(strays, columns.across, matrix)]
     if unlike and not standardised and survey is columns:
         return [
             "The columns' spreads differ so much that they seem to be in different units, and the widest "
@@ -53,8 +56,9 @@ def _about(strays: Strays, survey: Survey, matrix: Matrix) -> str:
         row, column = map(reprlib.repr, ids[:: -1 if matrix.transposed else 1])
         named.append(f"{_typed(value)} in row {row}, column {column}")
     count, mark = max(strays.count, len(found)), _typed(found[0][0])
+    how_many = "1 value lies" if count == 1 else f"{'About ' * strays.estimated}{count:,} values lie"
     return (
-        f"{count:,} {'value lies' if count == 1 else 'values lie'} far outside the rest: {'; '.join(named)}"
+        f"{how_many} far outside the rest: {'; '.join(named)}"
         f"{'; and more' if count > len(named) else ''}. One can spoil many predictions. Correct it, or, if "
         f"it marks a missing value, read the data with missing={mark} "
         f"(--missing{'=' if mark.startswith('-') else ' '}{mark})."

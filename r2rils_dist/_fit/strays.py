@@ -19,6 +19,7 @@ class Strays(NamedTuple):
     low: np.ndarray  # the columns whose lowest value is one
     high: np.ndarray
     count: int
+    estimated: bool = False
 
 
 def beyond_a_gap(survey: Survey) -> Strays | None:
@@ -52,7 +53,7 @@ def within_columns(survey: Survey, own_units: bool) -> Strays | None:
             far &= far.sum() > max(len(far) / 4, 1)
         columns.append(np.flatnonzero(far))
         count += int(np.maximum(np.floor(survey.counts[far] - others[far] + 0.25), 1).sum())
-    return Strays(columns[0], columns[1], count) if count else None
+    return Strays(columns[0], columns[1], count, estimated=True) if count else None
 
 
 def bulk_of(survey: Survey) -> slice:

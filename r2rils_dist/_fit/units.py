@@ -30,7 +30,7 @@ def variables(survey: Survey) -> Survey:
     if survey.across is None:
         return survey
     cols, rows = (_trimmed_log_spreads(side)[2] for side in (survey, survey.across))
-    return survey.across if rows > max(_ALIKE, 2 * cols) else survey
+    return survey.across if rows > max(_ALIKE, min(2 * cols, _UNLIKE), cols) else survey
 
 
 def ways_to_try(survey: Survey) -> tuple[bool, ...]:
