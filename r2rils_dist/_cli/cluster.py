@@ -30,7 +30,13 @@ _OWN_CLUSTER = {
     "distributed.deploy.lost-worker-timeout": "365d",
     # These serve the dashboard, which this cluster does not have.
     "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.client.scheduler-info-interval": "30s",
+    # The nannies live in this process, whose time a fit needs.
+    "distributed.worker.memory.monitor-interval": "250ms",
 }
 
 
