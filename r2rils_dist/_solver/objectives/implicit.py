@@ -31,7 +31,7 @@ class ImplicitObjective:
 
     effort = StepEffort(exact=False)
     tolerance = 3e-3  # the ranking settles long before the objective does
-    learns = False
+    learns = adapts = False
     next_stage = None
     collapsed = False
 

@@ -54,7 +54,7 @@ class LearnedObjective:
     noise: float = 1.0
     beliefs: tuple[Belief, ...] = ()
 
-    learns = True
+    learns = adapts = True
     unobserved = 0.0
     next_stage = None
 
@@ -233,6 +233,7 @@ class _Opening(RidgeObjective):
 
     then: LearnedObjective | None = None
 
+    adapts = True
     effort = StepEffort(exact=False)
 
     def balances_at(self, iteration: int) -> bool:

@@ -58,6 +58,10 @@ class Objective(Protocol):
     def learns(self) -> bool: ...
 
     @property
+    def adapts(self) -> bool:
+        """Whether ``learned_from`` may give another objective."""
+
+    @property
     def ridge(self) -> float:
         """The plain ridge that is nearest to the penalty now in force."""
 

@@ -35,7 +35,7 @@ class RidgeObjective:
     ridge: float  # the level now in force
     bias_penalties: tuple[float, float] = (BIAS_PENALTY, BIAS_PENALTY)
 
-    learns = False
+    learns = adapts = False
     unobserved = 0.0
     tolerance = 1e-4
     collapsed = False

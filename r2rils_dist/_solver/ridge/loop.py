@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.tree import Sums
 from ..._kernels.columns import combine, inner_products
 from ..._report import StopReason
 from ..method import Result, Start
@@ -83,7 +82,7 @@ class Penalised:
             point = self._visit(state.Z, state.objective)
         before, tally = point.value, point.tally
 
-        plain = self._step_two(state.Z, point.changes(), least_length(self.problem, state.objective))
+        plain = self._step_two(state.Z, *point.changes(), least_length(self.problem, state.objective))
         del point
 
         refused = False
@@ -103,13 +102,15 @@ class Penalised:
         return self._judged(replace(state, value=before), tally.misfit, None)
 
     def _visit(self, Z: Pair, objective: Objective, last: Tally | None = None) -> Point:
-        moments = self.problem.moments(Z, grams=bool(objective.unobserved))
-        objective = objective if last is None else objective.learned_from(last, moments)
+        moments = None
+        if objective.adapts:
+            moments = self.problem.moments(Z, grams=bool(objective.unobserved))
+            objective = objective if last is None else objective.learned_from(last, moments)
         return Point(self.problem, objective, Z, moments, self.settings.inner_tol)
 
-    def _step_two(self, Z: Pair, changes: Pair, least: float) -> Pair:
-        sums = self.problem.sum(_inner_products, Z, changes)
-        old, new = zip(*(step_two(products, self.rank, least) for (products,) in sums), strict=True)
+    def _step_two(self, Z: Pair, changes: Pair, of_rows: np.ndarray, least: float) -> Pair:
+        sums = of_rows, inner_products(Z.cols, changes.cols)
+        old, new = zip(*(step_two(products, self.rank, least) for products in sums), strict=True)
         return self.problem.map(combine, old, Z, new, changes)
 
     def _proposals(self, state: RidgeState, plain: Pair) -> Iterator[Pair]:
@@ -192,7 +193,3 @@ def step_two(products: np.ndarray, rank: int, least: float) -> tuple[np.ndarray,
         new[:rank] = np.where(aligned, length / a, 1.0)
         old[:rank] = np.where(aligned, length / p + new[:rank] / 2, 1.0)
     return old, new
-
-
-def _inner_products(Z: np.ndarray, change: np.ndarray) -> Sums:
-    return (inner_products(Z, change),)

@@ -7,7 +7,7 @@ little, and does not move its fixed point, where both changes are zero.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..._engine.shard import BlockData
 from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
 from ..._kernels import layout
-from ..._kernels.columns import combine
+from ..._kernels.columns import combine, inner_products
 from ..._kernels.eliminate import RowProblem, eliminate
 from ..fitted import mass_terms
 from ..lsqr import first_step, lsqr
@@ -74,10 +74,11 @@ class Elimination:
         coupling: np.ndarray | None = None,
         overlap: bool = False,
         steps: int | None = None,
+        also: tuple[Any, ...] = (),
     ) -> tuple[Sums, RowFactor]:
         """The rows' answer to ``γ · residual + K z``, with the sums of ``_sweep``.
 
-        The rows are also pulled by ``P @ coupling``.
+        The rows are also pulled by ``P @ coupling``. ``also`` holds the arguments of ``Pass.with_sum``.
         """
         lanes, features = self.problem.lanes, self.problem.features
         source, pull = None, None
@@ -88,7 +89,8 @@ class Elimination:
         if z is not None:
             z = lanes.pad(z - gamma * self._terms.value.problem.C if gamma else z)
         args = (self.R, self._terms, self._terms.token, gamma, z, source, pull, adjoint, overlap, steps)
-        return self.problem.rows.sweep(Pass("lsqr-step", _sweep, args, 0 if steps == 0 else lanes.width))
+        work = Pass("lsqr-step", _sweep, args, 0 if steps == 0 else lanes.width)
+        return self.problem.rows.sweep(work.with_sum(*also) if also else work)
 
 
 def _sweep(
@@ -170,34 +172,42 @@ class ColumnTerms:
 
 
 class Point:
-    """An iterate with the first pass of its Step I, which also gives its value."""
+    """An iterate with the first pass of its Step I, which also gives its value.
+
+    Without ``moments`` that pass finds them too. On a cluster a sum of its own costs as many tasks as a pass.
+    """
 
     def __init__(
         self,
         problem: PenalisedProblem,
         objective: Objective,
         Z: Pair,
-        moments: tuple[Moments, Moments],
+        moments: tuple[Moments, Moments] | None,
         inner_tol: float | None,
     ) -> None:
         self.problem, self.objective, self.Z, self._tol = problem, objective, Z, inner_tol
         self._effort = objective.effort
         if inner_tol is not None and not objective.unobserved:
             self._effort = StepEffort(exact=True, lsqr_steps=_MOST_ASKED_STEPS)
-        self._rows = Elimination(problem, objective, Z, moments[1], self._effort, doubled=True)
-        (sums, adjoint, self._overlap), rows = self._rows.sweep(
-            1, adjoint=True, overlap=bool(objective.unobserved)
+        grams = bool(objective.unobserved)
+        columns = moments[1] if moments else problem.column_moments(Z.cols, grams)
+        self._rows = Elimination(problem, objective, Z, columns, self._effort, doubled=True)
+        (sums, adjoint, self._overlap, *found), rows = self._rows.sweep(
+            1, adjoint=True, overlap=grams, also=() if moments else problem.row_moments(Z.rows, grams)
         )
         self._first: Product | None = Product(sums[0], adjoint, rows)
-        self.tally = Tally(float(sums[1]), moments)
+        self.tally = Tally(float(sums[1]), moments or (Moments(*found), columns))
         self.value = objective.value(self.tally)
 
     @cached_property
     def _cols(self) -> ColumnTerms:
         return ColumnTerms(self.problem, self.objective, self.Z.cols, self.tally.moments[0], doubled=True)
 
-    def changes(self) -> Pair:
-        """Solve Step I. This uses up the first pass, so it can be done once."""
+    def changes(self) -> tuple[Pair, np.ndarray]:
+        """Solve Step I. This uses up the first pass, so it can be done once.
+
+        With the changes come the ``inner_products`` of the rows and their change.
+        """
         first, self._first, cols, lanes = self._first, None, self._cols, self.problem.lanes
         assert first is not None
         assert first.adjoint is not None
@@ -206,22 +216,24 @@ class Point:
         if cols.all_cells is not None:
             cols.add_all_cells(adjoint, cols.C, -cols.all_cells - self.objective.unobserved * self._overlap)
         if self._effort.lsqr_steps == 1:
-            z, rows = first_step(self._along, first, cols.precondition, self._mix)
-            return Pair(rows, lanes.pad(z))
+            along = partial(self._along, first.rows)
+            z, (rows, products) = first_step(along, first, cols.precondition, self._mix_with_products)
+            return Pair(rows, lanes.pad(z)), products
         tol, first = (
             _INNER_TOL if self._tol is None else self._tol,
             first._replace(adjoint=adjoint.astype(np.float64)),
         )
         steps, zero = self._effort.lsqr_steps, np.zeros(adjoint.shape)
         solution = lsqr(self._apply, zero, first, cols.precondition, tol=tol, max_steps=steps, mix=self._mix)
-        return Pair(solution.rows, lanes.pad(solution.x))
+        (products,) = self.problem.rows.sum(_inner_products, self.Z.rows, solution.rows)
+        return Pair(solution.rows, lanes.pad(solution.x)), products
 
     def _apply(self, gamma: float, z: np.ndarray, adjoint: bool) -> Product:
         (sums, Kt_w, _), rows = self._rows.sweep(gamma, z, adjoint=adjoint)
         result = Kt_w.astype(np.float64) if adjoint else None
         return Product(sums[0] + self._cols.add(result, gamma, z), result, rows)
 
-    def _along(self, z: np.ndarray) -> Product:
+    def _along(self, first: RowFactor, z: np.ndarray) -> Product:
         """``‖K z‖²``. Through the unobserved cells, a change of the columns pulls at every row."""
         cols, coupling, norm2 = self._cols, None, 0.0
         if cols.all_cells is not None:
@@ -229,8 +241,30 @@ class Point:
                 self.objective.unobserved * cross(z, cols.C),
                 np.vdot(cols.all_cells, cross(z, z)),
             )
-        (sums, _, _), rows = self._rows.sweep(0, z, adjoint=False, coupling=coupling)
-        return Product(float(norm2 + sums[0] - sums[2]) + cols.add(None, 0, z), None, rows)
+        also = _all_products, self.Z.rows, first
+        (sums, _, _, products), rows = self._rows.sweep(0, z, adjoint=False, coupling=coupling, also=also)
+        return Product(float(norm2 + sums[0] - sums[2]) + cols.add(None, 0, z), None, (rows, products))
 
     def _mix(self, c: float, rows: RowFactor, d: float, other: RowFactor) -> RowFactor:
         return self.problem.rows.map(combine, self.problem.lanes.width, c, rows, d, other)
+
+    def _mix_with_products(
+        self, c: float, first: RowFactor, d: float, along: tuple[RowFactor, np.ndarray]
+    ) -> tuple[RowFactor, np.ndarray]:
+        second, (pp, pf, ff, ps, fs, ss) = along
+        products = np.stack([pp, c * pf + d * ps, c * c * ff + 2 * c * d * fs + d * d * ss])
+        return self._mix(c, first, d, second), products
+
+
+def _inner_products(P: np.ndarray, change: np.ndarray) -> Sums:
+    return (inner_products(P, change),)
+
+
+def _all_products(second: np.ndarray, P: np.ndarray, first: np.ndarray) -> Sums:
+    """By lane, those of the rows and their answers in two passes, which give those of any mix."""
+    products = np.zeros((6, P.shape[1]))
+    for run in runs_of(P):
+        products[:3] += inner_products(P[run], first[run])
+        products[3] += inner_products(P[run], second[run])[1]
+        products[4:] += inner_products(first[run], second[run])[1:]
+    return (products,)
