@@ -37,7 +37,7 @@ from .validation import Validation
 log = logging.getLogger("r2rils_dist.solver")
 
 # A trial has only to rank its candidate, so it ends sooner than the final fit.
-_TRIAL_TOL, _TRIAL_ITERATIONS = {"ridge": 5e-4, "learned": 2e-3, "implicit": 8e-3}, 100
+_EXACT_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 100
 # Two starts whose objectives agree this closely have found one minimum.
 _SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
 
@@ -115,11 +115,10 @@ class Job:
             if score.candidate == candidate:
                 return score
         most = min(self.settings.max_iter, _TRIAL_ITERATIONS)
-        tol = _TRIAL_TOL[
-            "implicit" if self.settings.implicit else "learned" if candidate.ridge is None else "ridge"
-        ]
         try:
-            method = self._method(candidate, replace(self.settings, tol=tol, max_iter=most), trial=True)
+            method = self._method(
+                candidate, replace(self.settings, tol=_EXACT_TRIAL_TOL, max_iter=most), trial=True
+            )
         except TooLittleMemory as refusal:
             if not self.ledger.scores and "pattern" not in candidate.features:
                 raise

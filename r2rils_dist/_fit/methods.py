@@ -80,7 +80,7 @@ class Methods:
                 engine, settings, candidate.rank, held_share(matrix, self._settings.rank) * trial
             )
         problem = self._problem(candidate._replace(features=loaded), trial, basis)
-        return Penalised(problem, self._objective(candidate, problem), settings, hand_over=trial)
+        return Penalised(problem, self._objective(candidate, problem), settings, trial)
 
     def _problem(self, candidate: Candidate, trial: bool, basis: np.ndarray | None) -> PenalisedProblem:
         engine, matrix = self._engine, self._engine.matrix

@@ -15,7 +15,7 @@ _FIRST_RANK = 15  # costs little more than any lower one
 _ROOM = 0.8  # a rank is high enough when the data supports no more than this share of it
 _FEWEST_FOR_PATTERN = 50  # lines on each side
 # Errors against the spread that the biases leave, on held-out and on training entries; and their ratio.
-_PREDICTS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.1, 4.0
+_PREDICTS, _ROUGHLY_FITS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.3, 0.1, 4.0
 _FEWEST_FOR_RUNAWAYS = 500  # lines on each side; on fewer, exact entries collapse the noise by themselves
 _LOWER_ERROR = (
     0.5  # what more components must leave of Algorithm 1's training error; fitting noise leaves more
@@ -133,9 +133,10 @@ class LearnedSearch:
             return False
         scarce = oversampling(self._matrix, self._settings.rank or score.effective_rank or 1) < SCARCE
         scarce = scarce and min(self._matrix.shape) >= _FEWEST_FOR_RUNAWAYS
-        return score.train_rmse < _NEARLY_FITS * score.spread and (
-            scarce or score.rmse > _RUNAWAYS * score.train_rmse
+        runaways = (
+            score.train_rmse < _NEARLY_FITS * score.spread and score.rmse > _RUNAWAYS * score.train_rmse
         )
+        return runaways or (scarce and score.train_rmse < _ROUGHLY_FITS * score.spread)
 
     def _guarded(self, best: Score, chosen: Candidate) -> Candidate:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""

@@ -30,7 +30,6 @@ class ImplicitObjective:
     zero_weight: float
 
     effort = StepEffort(exact=False)
-    tolerance = 3e-3  # the ranking settles long before the objective does
     learns = adapts = False
     next_stage = None
     collapsed = False
@@ -46,6 +45,10 @@ class ImplicitObjective:
 
     def opening(self, outset: Outset) -> Self:
         return self
+
+    def tolerance(self, iteration: int, trial: bool) -> float:
+        """The ranking settles long before the objective does."""
+        return 8e-3 if trial else 3e-3
 
     def priors(self) -> tuple[Prior, Prior]:
         ridge = max(self.ridge, _LEAST_RIDGE) * self.lanes.factors

@@ -24,9 +24,9 @@ from .protocol import Moments, Objective, Outset, Prior, StepEffort, Tally
 from .ridge import RidgeObjective
 
 _FIRST_ROUNDS = 3
-# The last tenths of a per cent take most of the iterations. A small fit can afford them, so the tolerance
-# is 1 / _WORK_FOR_TOLERANCE of the entries times the width, within these limits.
+# A small fit can afford a tighter tolerance: the entries times the width, over the third of these.
 _TIGHTEST, _LOOSEST, _WORK_FOR_TOLERANCE = 1e-4, 5e-4, 4e11
+_TRIAL_TOL, _DOUBLED_AFTER = 1.5e-3, 15
 # The noise's standard deviation against ``spread``: below the first two, Step I needs more effort, and
 # below the third the matrix may be exactly of low rank.
 _LOUD, _QUIET, _COLLAPSED = 0.5, 0.1, 3e-3
@@ -177,10 +177,11 @@ class LearnedObjective:
             return StepEffort(exact=False, row_steps=4)
         return StepEffort(exact=True, lsqr_steps=min(math.ceil(_QUIET / loudness), _MOST_LSQR_STEPS))
 
-    @property
-    def tolerance(self) -> float:
+    def tolerance(self, iteration: int, trial: bool) -> float:
+        """It rises with the work, and with the iterations: EM has a long tail that hardly shows."""
         work = self.masses[0].total * self.lanes.width
-        return min(max(work / _WORK_FOR_TOLERANCE, _TIGHTEST), _LOOSEST)
+        first = _TRIAL_TOL if trial else min(max(work / _WORK_FOR_TOLERANCE, _TIGHTEST), _LOOSEST)
+        return first * (1 + (iteration / _DOUBLED_AFTER) ** 2)
 
     @property
     def collapsed(self) -> bool:

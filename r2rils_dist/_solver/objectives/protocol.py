@@ -77,10 +77,6 @@ class Objective(Protocol):
     def effort(self) -> StepEffort: ...
 
     @property
-    def tolerance(self) -> float:
-        """The relative change of the value at which a fit has converged, unless the user gives one."""
-
-    @property
     def next_stage(self) -> Self | None:
         """Where this objective only leads up to the true one, the next on the way."""
 
@@ -90,6 +86,12 @@ class Objective(Protocol):
 
     def opening(self, outset: Outset) -> Objective:
         """The objective under which a fit begins."""
+
+    def tolerance(self, iteration: int, trial: bool) -> float:
+        """The relative change of the value at which a fit has converged, unless the user gives one.
+
+        A trial has only to rank its candidate, so it ends sooner.
+        """
 
     def priors(self) -> tuple[Prior, Prior]: ...
 

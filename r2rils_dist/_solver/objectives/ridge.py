@@ -37,7 +37,6 @@ class RidgeObjective:
 
     learns = adapts = False
     unobserved = 0.0
-    tolerance = 1e-4
     collapsed = False
 
     def opening(self, outset: Outset) -> Self:
@@ -57,6 +56,9 @@ class RidgeObjective:
         return replace(
             self, ridge=level if level > max(self.nominal_ridge, _LAST_LEVEL) else self.nominal_ridge
         )
+
+    def tolerance(self, iteration: int, trial: bool) -> float:
+        return 5e-4 if trial else 1e-4
 
     def priors(self) -> tuple[Prior, Prior]:
         root = min(max(self.ridge, _LEAST_RIDGE), 1 / _LEAST_RIDGE) * self.lanes.factors

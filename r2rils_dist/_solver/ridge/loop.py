@@ -50,14 +50,14 @@ class RidgeState:
 
 
 class Penalised:
-    """With ``hand_over``, the fit ends as soon as the entries seem to have no noise."""
+    """A ``trial`` ends sooner, and at once if the entries seem to have no noise."""
 
     patience = 3
 
     def __init__(
-        self, problem: PenalisedProblem, objective: Objective, settings: Settings, hand_over: bool = False
+        self, problem: PenalisedProblem, objective: Objective, settings: Settings, trial: bool = False
     ) -> None:
-        self.problem, self.objective, self.settings, self._hand_over = problem, objective, settings, hand_over
+        self.problem, self.objective, self.settings, self._trial = problem, objective, settings, trial
         self.answers = Answers(problem, settings)
         self.rank = problem.lanes.rank
         self._point: Point | None = None
@@ -129,9 +129,11 @@ class Penalised:
         gain = abs(1 - state.value / before) if before else 0.0
         if state.objective.next_stage is not None:
             return replace(state, descend=gain < _STAGE_GAIN)
-        if before is None or (self._hand_over and state.objective.collapsed):
+        if before is None or (self._trial and state.objective.collapsed):
             return replace(state, stop=StopReason.SMALL_STEP)
-        tol = state.objective.tolerance if self.settings.tol is None else self.settings.tol
+        tol = self.settings.tol
+        if tol is None or self._trial:
+            tol = state.objective.tolerance(state.iteration, self._trial)
         calm = state.calm + 1 if gain < tol else 0
         return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
 
