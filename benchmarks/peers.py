@@ -37,7 +37,10 @@ def cmfrec(data, rank, threads, scaled=False, features=None):
     def fit(penalty, iterations, feature_weight=1.0):
         settings = {"lambda_": float(penalty), "niter": iterations, "w_item": float(feature_weight)}
         model = CMF(k=rank, scale_lam=scaled, **settings, **options)
-        return timed(model.fit, X, I=features)[0], model.predict
+        seconds = timed(model.fit, X, I=features)[0]
+        if features is None:  # it leaves a bias of 1 in a column that has no entries
+            model.item_bias_[np.bincount(X.col, minlength=X.shape[1]) == 0] = 0
+        return seconds, model.predict
 
     yield fit
 

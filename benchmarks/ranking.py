@@ -138,8 +138,6 @@ def race(args, data):
 
 def scale(args):
     """The real commands, in processes of their own."""
-    if args.tune:
-        return
     shape, entries = sets.SIZES["tiny"] if args.tiny else ((480_189, 17_770), 10**8)
     r2rils, store = [sys.executable, "-m", "r2rils_dist"], args.out / "kept" / f"interactions-{entries}"
     test = store.with_suffix(".parquet")
@@ -148,6 +146,8 @@ def scale(args):
         store.parent.mkdir(parents=True, exist_ok=True)
         made = ["synth", "--kind=interactions", *size, f"--test={test}", f"--out={store}", "--overwrite"]
         subprocess.run([*r2rils, *made], check=True, stdout=subprocess.DEVNULL)
+    if args.tune:
+        return
     options = [f"--rank={args.rank}", "--feedback=implicit", "--ridge=0.01", "--zero-weight=10"]
     options += ["--workers=2", "--threads=1", "--memory=2GiB"]
     with tempfile.TemporaryDirectory(dir=args.out) as folder:
