@@ -1,7 +1,8 @@
 """Kill a worker, every worker or the client at seeded random moments, and count the right models.
 
 A model is right if it has the same bits as that of an unbroken fit on this process's threads. Each fit is
-the real command, with the ridge search and a checkpoint; a killed client is simply run again.
+the real command, with a learned prior, its search and a checkpoint; a killed client is simply run again.
+With the rows on their workers, snapshots are frequent, and some kills come in the middle of one.
 """
 
 import json
@@ -9,44 +10,64 @@ import logging
 import os
 import random
 import signal
-import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import dask
+import psutil
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 import r2rils_dist as rd
 from benchmarks.harness import parser_for, timed, write_table
+from r2rils_dist import _cli
+from r2rils_dist._engine import orders
 from r2rils_dist._store.synth import synth
 
-VICTIMS = ("one worker", "client", "every worker")
+VICTIMS = ("one worker", "client", "every worker", "one worker in a snapshot", "every worker in a snapshot")
 WORKERS = 2
 HANG_SECONDS = 600
+SETTINGS = {
+    "distributed.deploy.lost-worker-timeout": "365d",  # so that nannies always restart
+    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "r2rils.snapshot-interval": 0.5,
+}
+
+
+def command(words, folder, settings):
+    for stream, name in ((1, "out"), (2, "log")):
+        os.dup2(os.open(folder / name, os.O_WRONLY), stream)
+    dask.config.set(settings)
+    sys.exit(_cli.main(words))
 
 
 class Fit:
     """One run of the command, followed up to the moment when it begins to use the workers."""
 
-    def __init__(self, command):
-        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        self.log = ""
-        while "Memory plan" not in self.log and (line := self.process.stderr.readline()):
-            self.log += line
+    def __init__(self, words, folder):
+        self._out, self._log, settings = folder / "out", folder / "log", {"r2rils": dask.config.get("r2rils")}
+        for file in self._out, self._log:
+            file.write_text("")
+        self.process = get_mp_context().Process(target=command, args=(words, folder, settings))
+        self.process.start()
+        while "Memory plan" not in self.log and self.process.is_alive():
+            time.sleep(0.02)
+
+    @property
+    def log(self):
+        return self._log.read_text()
 
     def finish(self):
         """The command's JSON result, or None if it did not succeed."""
-        try:
-            out, err = self.process.communicate(timeout=HANG_SECONDS)
-        except subprocess.TimeoutExpired:
-            self.process.kill()
-            out, err = self.process.communicate()
-        self.log += err
-        return json.loads(out) if self.process.returncode == 0 else None
+        self.process.join(HANG_SECONDS)
+        self.process.kill()
+        return json.loads(self._out.read_text()) if self.process.exitcode == 0 else None
 
 
 def same_bits(a, b):
@@ -54,55 +75,94 @@ def same_bits(a, b):
     return all(getattr(a, name).equals(getattr(b, name)) for name in names)
 
 
-def kill_once(command_in, folder, client, victim, rng, seconds):
-    """One fit with one kill. If the fit ends before the moment that was drawn, another is drawn."""
-    while True:
-        client.wait_for_workers(WORKERS, timeout=HANG_SECONDS)
-        workers = sorted(client.run(os.getpid).values())
-        command = command_in(Path(tempfile.mkdtemp(dir=folder)))
-        fit, moment = Fit(command), rng.uniform(0, seconds)
-        time.sleep(moment)
-        if fit.process.poll() != 0:
-            break
-        fit.finish()
-        seconds = moment
-
-    pids = {"client": [fit.process.pid], "one worker": [rng.choice(workers)], "every worker": workers}[victim]
-    for pid in pids:
+def kill(pids):
+    for pid in sorted(pids, key=lambda pid: pid == os.getpid()):
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
+
+
+def kill_in_next_snapshot(pids):
+    """Runs on a worker, which then kills these as soon as it has written one block of one array."""
+    write = orders.write_array
+
+    def write_and_kill(*args, **options):
+        write(*args, **options)
+        kill(pids)
+
+    orders.write_array = write_and_kill
+
+
+def kill_once(words_in, parent, client, victim, rng, seconds):
+    """One fit with one kill. If the fit ends before the moment that was drawn, another is drawn."""
+    while True:
+        workers = restarted_workers(client)
+        folder = Path(tempfile.mkdtemp(dir=parent))
+        fit, moment = Fit(words_in(folder), folder), rng.uniform(0, seconds)
+        time.sleep(moment)
+        if fit.process.exitcode != 0:
+            break
+        seconds = moment
+
+    address = rng.choice(sorted(workers))
+    pids = list(workers.values()) if "every" in victim else [workers[address]]
+    if "snapshot" in victim:
+        with suppress(OSError):  # it may die before it answers
+            client.run(kill_in_next_snapshot, pids, workers=[address])
+    else:
+        kill([fit.process.pid] if victim == "client" else pids)
     result = fit.finish()
     if victim == "client":
-        fit = Fit(command)
-        result = fit.finish()
+        fit = Fit(words_in(folder), folder)
+        return moment, fit.finish(), fit.log
+    if "snapshot" in victim and psutil.pid_exists(workers[address]) and result is not None:
+        kill(pids)  # it came after the last snapshot
+        return kill_once(words_in, parent, client, victim, rng, moment)
     return moment, result, fit.log
 
 
-def run(folder, kills, seed, options):
+def restarted_workers(client):
+    """Their process ids, once all answer."""
+    while True:
+        client.wait_for_workers(WORKERS, timeout=HANG_SECONDS)
+        if len(workers := client.run(os.getpid, on_error="ignore")) == WORKERS:
+            return workers
+
+
+def run(folder, kills, seed, rows, options):
     store = synth(
         folder / "store", kind="ratings", shape=(2000, 300), entries=60_000, rank=3, block_entries=8000
     )
     expected, rng = rd.complete(store, client=False, progress=False, **options), random.Random(seed)
     flags = [f"--{name}={value}" for name, value in options.items()]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"}),  # so that nannies always restart
-        LocalCluster(n_workers=WORKERS, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as client,
-    ):
+    victims = VICTIMS if rows == "workers" else VICTIMS[:3]
+    with ExitStack() as stack:
+        stack.enter_context(
+            dask.config.set(SETTINGS | {"r2rils.rows": rows, "temporary-directory": str(folder)})
+        )
+        get_mp_context().set_forkserver_preload(["benchmarks.warm"])
+        cluster = stack.enter_context(LocalCluster(n_workers=WORKERS, threads_per_worker=1, **local))
+        client = stack.enter_context(Client(cluster))
 
-        def command_in(place):
-            paths = f"--out={place}/model", f"--checkpoint={place}/checkpoint", "--overwrite", "--json"
-            fit = sys.executable, "-m", "r2rils_dist", "fit", store.path
-            return [*fit, *flags, *paths, f"--scheduler={cluster.scheduler_address}"]
+        def words_in(place):
+            paths = f"--out={place}/model", f"--checkpoint={place}/checkpoint", f"--scratch={place}"
+            return [
+                "fit",
+                store.path,
+                *flags,
+                *paths,
+                "--overwrite",
+                "--json",
+                f"--scheduler={cluster.scheduler_address}",
+            ]
 
         seconds, _ = timed(rd.complete, store, client=client, progress=False, **options)
         for number in range(kills):
-            victim = VICTIMS[number % len(VICTIMS)]
-            moment, result, log = kill_once(command_in, folder, client, victim, rng, seconds)
+            victim = victims[number % len(victims)]
+            moment, result, log = kill_once(words_in, folder, client, victim, rng, seconds)
             right = result is not None and same_bits(rd.load_model(result["model"]), expected)
             outcome = "right" if right else f"WRONG\n{log}"
-            print(f"{number + 1:3}  {victim:12}  after {moment:5.2f} s  {outcome}", flush=True)
+            print(f"{number + 1:3}  {victim:26}  after {moment:5.2f} s  {outcome}", flush=True)
             resumed = result is not None and result["resumed_from"] is not None
             counts = {
                 "kills": 1,
@@ -117,10 +177,11 @@ def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rows", choices=["workers", "gathered"], default="workers")
     args = parser.parse_args(argv)
-    options = {"rank": 3} | ({"ridge": 1, "tol": 0.01} if args.tiny else {})
+    options = {"rank": 3, "tol": 0.01} | ({"ridge": 1} if args.tiny else {})
     with tempfile.TemporaryDirectory(prefix="r2rils-kills-") as folder:
-        runs = list(run(Path(folder), 2 if args.tiny else args.kills, args.seed, options))
+        runs = list(run(Path(folder), 2 if args.tiny else args.kills, args.seed, args.rows, options))
 
     totals = defaultdict(Counter)
     for victim, counts in runs:

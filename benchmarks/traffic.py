@@ -2,7 +2,7 @@
 
 A few cores cannot show how a fit scales, but these figures decide it. The workers have one thread each and
 are started as by ``r2rils fit --workers``, so the scheduler runs within the client and counts as part of it.
-The figures are means over some iterations after the first two, with the snapshots apart.
+The figures are means over some iterations after the first two, without those that have a snapshot.
 """
 
 import logging
@@ -51,8 +51,8 @@ class SnapshotTimes(logging.Handler):
             self.seconds.append(record.args[0])
 
 
-def measure(store, workers, rows, iterations, ridge):
-    readings, snapshots, log = [], SnapshotTimes(), logging.getLogger("r2rils_dist.engine")
+def measure(store, workers, rows, iterations, ridge, rest_seconds):
+    costs, last, snapshots, log = [], [], SnapshotTimes(), logging.getLogger("r2rils_dist.engine")
     given = Given({"workers": workers, "threads": 1, "memory": 2**33})
     with (
         logging_to_stderr(LineFormatter("text", []), logging.ERROR),
@@ -61,10 +61,13 @@ def measure(store, workers, rows, iterations, ridge):
     ):
 
         def look(step):
-            if step.iteration in (WARM_UP, WARM_UP + iterations):
-                theirs = np.sum(list(client.run(meter).values()), axis=0)
-                readings.append([*meter(), *theirs, time.perf_counter(), sum(snapshots.seconds)])
-            return len(readings) == 2
+            before = meter()
+            theirs = np.sum(list(client.run(meter).values()), axis=0)
+            rest = *theirs, time.perf_counter(), sum(snapshots.seconds)
+            if step.iteration > WARM_UP:
+                costs.append(np.subtract([*before, *rest], last.pop()))
+            last[:] = [[*meter(), *rest]]
+            return len(costs) == iterations
 
         level, log.propagate = log.level, False
         log.addHandler(snapshots)
@@ -75,7 +78,11 @@ def measure(store, workers, rows, iterations, ridge):
             log.removeHandler(snapshots)
             log.setLevel(level)
             log.propagate = True
-    own, own_bytes, theirs, their_bytes, wall, saving = np.diff(readings, axis=0)[0] / iterations
+        began = time.process_time()
+        time.sleep(rest_seconds)
+        idle = (time.process_time() - began) / rest_seconds
+    costs = np.array(costs)
+    own, own_bytes, theirs, their_bytes, wall, _ = costs[costs[:, -1] == 0].mean(axis=0).tolist()
     return {
         "workers": workers,
         "rows": rows,
@@ -85,7 +92,9 @@ def measure(store, workers, rows, iterations, ridge):
         "MB sent": (own_bytes + their_bytes) / 1e6,
         "MB by the client": own_bytes / 1e6,
         "wall s": wall,
-        "% in snapshots": 100 * saving / wall,
+        "idle client's CPU ms a s": 1e3 * idle,
+        "snapshots": int(np.count_nonzero(costs[:, -1])),
+        "% of the time": float(100 * costs[:, -1].sum() / costs[:, -2].sum()),
     }
 
 
@@ -114,7 +123,14 @@ def main(argv=None):
                 )
             for workers in args.workers[: 1 if args.tiny else None]:
                 for rows in args.rows:
-                    figures = measure(path, workers, rows, args.iterations, "auto" if args.learned else RIDGE)
+                    figures = measure(
+                        path,
+                        workers,
+                        rows,
+                        args.iterations,
+                        "auto" if args.learned else RIDGE,
+                        0.1 if args.tiny else 5,
+                    )
                     table.append({"matrix": f"{shape[0]:,} x {shape[1]:,}", "entries": entries} | figures)
                     print(table[-1], flush=True)
     return write_table(args.out, "traffic", table)

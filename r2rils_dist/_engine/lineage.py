@@ -7,7 +7,7 @@ forgets how it was made, so the log ends at the last snapshot.
 from __future__ import annotations
 
 import weakref
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +34,24 @@ class Round(NamedTuple):
     load: list[Node]
     keep: list[Node]
 
+    @property
+    def unsaved(self) -> list[Node]:
+        return [node for node in self.keep if node.saved is None]
+
+    @property
+    def enough_to_save(self) -> list[Node]:
+        """For a small snapshot: without what one pass makes again from the others.
+
+        Nothing in a round with maps, since old and new iterates are then both in use.
+        """
+        if any(node.step and not node.step.sweeps for node in self.run):
+            return []
+        return [
+            node
+            for node in self.unsaved
+            if not (node.step and node.step.sweeps and node.parents and {*node.parents} <= {*self.keep})
+        ]
+
 
 class Lineage:
     """A node is in use for as long as the solver has a handle on it."""
@@ -44,7 +62,7 @@ class Lineage:
     def add(self, node: Node, handle: object) -> None:
         self._in_use[node] = weakref.ref(handle)
 
-    def next_round(self, wanted: Iterable[Node], held: Collection[int]) -> Round:
+    def next_round(self, wanted: Collection[Node], held: Collection[int]) -> Round:
         """What it takes to make the ``wanted`` nodes on workers that have the arrays ``held``.
 
         A map that nobody has asked for yet can wait, unless it alone keeps one of its arguments in memory.
@@ -58,6 +76,7 @@ class Lineage:
         due = [
             node for node in in_use if node.step and (node.step.sweeps or not in_use.issuperset(node.parents))
         ]
+        in_use.update(node for node in wanted if node.step and node.step.width)  # a pass has no handle yet
         waiting, needed = [*wanted, *due], set()
         while waiting:
             node = waiting.pop()

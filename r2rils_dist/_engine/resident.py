@@ -21,14 +21,13 @@ from .._folders.arrays import Record
 from .._folders.place import Place
 from .._folders.tall import Tall
 from .._kernels import layout
-from .._runtime.settings import seconds
 from .cluster import ClusterRunner
-from .lineage import Lineage, Node
-from .messages import frozen, kept
+from .journal import Journal
+from .lineage import Lineage, Node, Round
+from .messages import frozen
 from .orders import Input, Notes, Step
 from .placement import Placement
 from .rounds import Errand, Residence
-from .sizes import LOG_BYTES
 from .snapshots import Saved, Snapshots
 from .tree import Sums
 from .work import Operand, Pass, PassResult
@@ -38,8 +37,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("r2rils_dist.engine")
 
-_SNAPSHOT_SHARE = 0.03  # of the time
-_LEAST_INTERVAL = 30.0  # seconds between two snapshots
 _MOST_LOCAL_SECONDS = 600.0  # of all the workers' threads: what the client replays alone if they have gone
 
 
@@ -73,10 +70,7 @@ class ResidentRows:
         self._engine, self._cluster, self.snapshots = engine, cluster, snapshots
         self._lineage, self._numbers = Lineage(), count()
         self._residence: Residence | None = None
-        self._logged: dict[str, np.ndarray] = {}  # the messages' arrays since the last snapshot
-        self._logged_bytes, self._logged_seconds = 0, 0.0
-        self._interval = seconds("r2rils.snapshot-interval", 0) or None
-        self._due = time.monotonic() + (self._interval or _LEAST_INTERVAL)
+        self._journal = Journal()
         self._cut_short = self._closed = False
 
     def sweep(self, work: Pass, lasting: bool = False) -> tuple[Sums, Resident]:
@@ -85,22 +79,20 @@ class ResidentRows:
     def run(self, work: Pass) -> PassResult:
         kind = {"sweeps": True, "as_stored": work.as_stored, "all_columns": work.all_columns}
         node = self._node(work.function, work.args, work.out_width, self._dtype, **kind)
-        handle = Resident(self, node, work.out_width, self._dtype)
-        size = sum(array.nbytes for name, array in node.arrays.items() if name not in self._logged)
-        too_much = work.out_width > 0 and self._logged_bytes + size > LOG_BYTES
-        if work.out_width:
-            self._note(node, handle, copy=not too_much)
-        try:
-            return PassResult(self._round(work.name, node, snapshot=too_much), handle)
-        finally:
-            del handle  # a traceback would keep it, and so have a pass that failed made again
+        too_much = work.out_width > 0 and not self._journal.has_room_for(node)
+        if work.out_width and not too_much:
+            self._journal.add(node)
+        return PassResult(
+            self._round(work.name, node, snapshot=too_much), self._handle(node, work.out_width, self._dtype)
+        )
 
     def map(
         self, function: Callable[..., Any], width: int, *args: Any, lasting: bool = False, dtype: Any = None
     ) -> Resident:
         dtype = np.dtype(dtype or self._dtype)
         node = self._node(function, args, width, dtype)
-        return self._note(node, Resident(self, node, width, dtype), copy=True)
+        self._journal.add(node)
+        return self._handle(node, width, dtype)
 
     def sum(self, function: Callable[..., Sums], *args: Any) -> Sums:
         return self._round("rows", self._node(function, args, None, self._dtype))
@@ -113,7 +105,7 @@ class ResidentRows:
         node = Node(
             next(self._numbers), None, saved=self.snapshots.write(Tall(self.starts, pieces, (width,), dtype))
         )
-        return self._note(node, Resident(self, node, width, dtype), copy=False)
+        return self._handle(node, width, dtype)
 
     def save(self, node: Node) -> Saved:
         """Once the fit has been cut short this waits for no worker, and may do their work here."""
@@ -133,7 +125,7 @@ class ResidentRows:
     def close(self) -> None:
         """Handles stay good: one that is read later is replayed."""
         self._closed, self._residence = True, None
-        self._logged.clear()
+        self._journal.forget_arrays()
         self._cluster.close()
 
     def _node(
@@ -157,12 +149,10 @@ class ResidentRows:
         step = Step(number, message, tuple(parent.number for parent in parents), width, dtype, **kind)
         return Node(number, step, parents, arrays)
 
-    def _note(self, node: Node, handle: Resident, copy: bool) -> Resident:
-        if copy and node.step is not None:
-            self._logged_bytes += len(node.step.message.pickled)
-            self._logged_bytes += sum(a.nbytes for name, a in node.arrays.items() if name not in self._logged)
-            node.arrays = kept(node.arrays, self._logged)
-        self._lineage.add(node, handle)
+    def _handle(self, node: Node, width: int, dtype: np.dtype) -> Resident:
+        handle = Resident(self, node, width, dtype)
+        if width:
+            self._lineage.add(node, handle)
         return handle
 
     def _round(self, name: str, node: Node, *, reports: bool = True, snapshot: bool = False) -> Sums:
@@ -179,29 +169,32 @@ class ResidentRows:
         if residence is None or residence.placement is not placement:
             residence = self._residence = Residence(placement, self._columns)
         with residence.lock:
-            began = time.monotonic()
+            began, plan = time.monotonic(), placement.plan
+            round = self._lineage.next_round([] if node is None else [node], residence.held)
+            threads, saving = min(plan.threads, len(self.starts) - 1), round.unsaved
             # Rows that the workers' memory cannot hold are read back from the folder, so all are saved.
-            snapshot = snapshot or began >= self._due or placement.plan.resident_rows < 1
-            errand = self._errand(name, node, reports, snapshot, residence.held)
-            if not errand.round.run and not errand.save:
+            if not snapshot and plan.resident_rows == 1:
+                saving = round.enough_to_save
+                snapshot = bool(saving) and self._journal.is_due(self._size(saving) / threads)
+                saving = saving if snapshot else []
+            if node is not None and not reports and node.saved is None and node not in saving:
+                saving = [*saving, node]
+            if not round.run and not saving:
                 return ()
+            errand, size = self._errand(name, round, reports, saving), self._size(saving) / threads
             sums, notes = residence.run(errand)
-            self._logged_seconds += (time.monotonic() - began) * placement.plan.threads
+            self._journal.work += (time.monotonic() - began) * threads
             self._settle(errand, notes)
-            if snapshot:
-                self._begin_log(
-                    sum(note.saving_seconds for note in notes) / min(placement.plan.threads, len(notes))
-                )
+            if snapshot or plan.resident_rows < 1:
+                self._journal.saved(size, sum(note.saving_seconds for note in notes) / threads)
             return sums
 
-    def _errand(
-        self, name: str, node: Node | None, reports: bool, snapshot: bool, held: frozenset[int]
-    ) -> Errand:
-        round = self._lineage.next_round([] if node is None else [node], held)
-        saving = [
-            each for each in round.keep if each.saved is None and (snapshot or (each is node and not reports))
-        ]
-        return Errand(name, round, reports, {each.number: self.snapshots.new_place() for each in saving})
+    def _size(self, nodes: list[Node]) -> int:
+        steps = (node.step for node in nodes if node.step)
+        return int(self.starts[-1]) * sum((step.width or 0) * step.dtype.itemsize for step in steps)
+
+    def _errand(self, name: str, round: Round, reports: bool, saving: list[Node]) -> Errand:
+        return Errand(name, round, reports, {node.number: self.snapshots.new_place() for node in saving})
 
     def _settle(self, errand: Errand, notes: list[Notes]) -> None:
         for node in errand.round.keep:
@@ -210,17 +203,13 @@ class ResidentRows:
                     Saved.of(self.snapshots, place, self.starts, [n.records[node.number] for n in notes])
                 )
 
-    def _begin_log(self, cost: float) -> None:
-        log.debug("The workers wrote a snapshot of the rows in %.3f s.", cost)
-        self._logged, self._logged_bytes, self._logged_seconds = {}, 0, 0.0
-        self._due = time.monotonic() + (self._interval or max(_LEAST_INTERVAL, cost / _SNAPSHOT_SHARE))
-
     def _save_here(self, node: Node, why: ClusterError) -> None:
-        if self._logged_seconds > _MOST_LOCAL_SECONDS:
+        if self._journal.work > _MOST_LOCAL_SECONDS:
             raise ClusterError(
                 f"{why} The latest rows were on the workers, and this process would need about "
-                f"{math.ceil(self._logged_seconds / 60)} minutes to make them again."
+                f"{math.ceil(self._journal.work / 60)} minutes to make them again."
             ) from None
         log.warning("The workers have gone, so this process makes their rows again from the last snapshot.")
-        errand = self._errand("snapshot", node, False, True, frozenset())
+        round = self._lineage.next_round([node], ())
+        errand = self._errand("snapshot", round, False, round.unsaved)
         self._settle(errand, errand.here(self._cluster.single_blocks()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -251,18 +252,19 @@ def _run(
     callback: Callable[[Iteration], Any] | None,
 ) -> Outcome:
     """Whatever cuts the job short, its checkpoint is brought up to date first."""
+    same = weakref.proxy(job)  # a cycle would keep the factors and their snapshots beyond the fit
 
     def observe(step: Iteration) -> bool:
         deadline.armed = True
         if saves is not None:
-            saves.save_if_due(job.ledger)
+            saves.save_if_due(same.ledger)
         show(step)
         answer = None if callback is None else callback(step)
         return answer is True or (getattr(answer, "dtype", None) == "bool" and bool(answer))
 
     def keep() -> None:
         if saves is not None and saves.periodic:
-            saves.save(job.ledger)
+            saves.save(same.ledger)
 
     try:
         return job.run(observe, keep)

@@ -1,6 +1,5 @@
 """Rows that stay on their workers give the bits of gathered ones, and keep the client out of it."""
 
-import gc
 import logging
 import os
 import pickle
@@ -14,7 +13,7 @@ import scipy.sparse
 from distributed import Client
 
 import r2rils_dist as rd
-from r2rils_dist._engine import engine, orders, resident, snapshots
+from r2rils_dist._engine import engine, journal, orders, snapshots
 from r2rils_dist._folders.tall import Tall
 from r2rils_dist._solver.ridge import answer
 from tests.problems import completed, ratings
@@ -137,7 +136,7 @@ def forget(client):
 @pytest.mark.parametrize("way", ["never", "often", "log is full", "streamed"])
 def test_lost_rows_are_replayed_from_the_last_snapshot(store, unbroken, client, scratch, monkeypatch, way):
     if way == "log is full":
-        monkeypatch.setattr(resident, "LOG_BYTES", 20_000)
+        monkeypatch.setattr(journal, "LOG_BYTES", 20_000)
     if way == "streamed":
         plan = engine.plan_for_workers
         monkeypatch.setattr(
@@ -185,7 +184,6 @@ def test_a_large_model_stays_in_pieces_and_outlives_its_client(
     assert model.row_factors.equals(unbroken.row_factors)
     copies = [pickle.loads(pickle.dumps(model))]
     del model
-    gc.collect()
     assert not os.listdir(scratch)
     for copy in (*copies, rd.load_model(tmp_path / "on the workers"), rd.load_model(tmp_path / "alone")):
         assert_same(copy, unbroken)
