@@ -42,7 +42,11 @@ class Each(ArrayBlockwiseDep):
 
     def __init__(self, items: Sequence[Any]) -> None:
         super().__init__(((1,) * len(items),))
-        self.items = items
+        self.items, self.name = items, unique_name("each")
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise hash the contents, and take an output for an operand that has equal bytes."""
+        return self.name
 
     def __getitem__(self, index: tuple[int, ...]) -> Any:
         return self.items[index[0]]

@@ -4,7 +4,9 @@ import threading
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pytest
 import threadpoolctl
@@ -13,9 +15,10 @@ from distributed import Client, LocalCluster, get_task_stream, get_worker
 import r2rils_dist as rd
 from r2rils_dist._engine import engine as engine_module
 from r2rils_dist._engine.engine import Engine
+from r2rils_dist._engine.graph import Box, Each, PassGraph, object_array
 from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
-from r2rils_dist._engine.work import Pass
+from r2rils_dist._engine.work import Pass, PassResult
 from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")
@@ -110,6 +113,18 @@ def test_many_threads_sum_on_the_workers_and_all_get_a_task(store):
         assert set(names.values()) == {16}
         assert any("r2rils-sum" in str(task["key"]) for task in stream.data)
     np.testing.assert_array_equal(completed(model), completed(rd.complete(store, **OPTIONS)))
+
+
+def test_an_output_is_not_taken_for_an_operand_with_the_same_bytes():
+    def add_one(shard, out, operand):
+        out[:] = operand + 1
+        return PassResult((), None)
+
+    out, operand = np.zeros(3), np.zeros(3)
+    shards = object_array("shard", [SimpleNamespace(branch=1)])
+    graph = PassGraph("add", add_one, shards, [Each([Box(out)]), Each([Box(operand)])])
+    dask.get(graph.graph, graph.keys)
+    assert (out.tolist(), operand.tolist()) == ([1, 1, 1], [0, 0, 0])
 
 
 def most_blas_threads(piece=None):
