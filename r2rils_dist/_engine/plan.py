@@ -129,6 +129,8 @@ def plan_for_workers(
     block = int(np.diff(matrix.row_starts).max()) / matrix.shape[0] * sizes.rows
     log = LOG_BYTES * (sizes.columns / 2 <= LOG_BYTES)
     client = LIBRARIES + sizes.client + sizes.held + (sizes.rows if gathered else max(log, block / 3))
+    large = sizes.block_sum > _LARGE_SUM
+    client += 0 if large else min(len(workers), 8) * sizes.block_sum  # partial sums, as they arrive
     if client > own:
         cure = "Run the client on a larger machine, or lower the rank."
         rest = gathered and client - sizes.rows < own
@@ -153,7 +155,6 @@ def plan_for_workers(
     entries, roots = _spend(spare - rows, sizes)
     expected = needed + share * (rows + entries * sizes.entries + roots * sizes.roots)
     totals, resident = (int(needed), int(expected), int(client)), (entries, roots, sizes.roots > 0)
-    large = sizes.block_sum > _LARGE_SUM
     return Plan(len(workers), threads, budget, *totals, *resident, why_gathered, rows / sizes.rows, large)
 
 

@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     features: tuple[int, int] = (0, 0)  # that a learned prior has for each stored row, and for each column
     weighted: bool = False
     tables: int = 0  # the user's features, as the client holds them
+    alone: bool = False  # whether it is its job's only fit, so that no columns are kept from another
 
     @property
     def lanes(self) -> int:
@@ -108,8 +109,8 @@ def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, f
     (m, n), features = matrix.shape, [count * needs.itemsize for count in needs.features]
     pattern = PATTERN * needs.itemsize * (needs.features[0] > PATTERN)
     rows = m * max(6 * line + features[0], 5 * line + features[0] + pattern, 2 * features[0])
-    vectors_of_lsqr = 12 * n * line * 8 // needs.itemsize if needs.roots else 2 * n * line
-    cols = n * (6 * line + features[1] + 3 * pattern) + vectors_of_lsqr
+    vectors_of_lsqr = 12 * n * line * 8 // needs.itemsize if needs.roots else 0
+    cols = n * ((6 if needs.alone else 8) * line + features[1] + 3 * pattern) + vectors_of_lsqr
     survey = 72 * (m if matrix.transposed else n)
     grams = n * (needs.rank + 1) * line
     grams *= matrix.transposed and grams * 8 // needs.itemsize <= COLUMN_GRAMS
