@@ -14,7 +14,9 @@ from .trials import Candidate, Score, Trier, least_error
 FIRST_RIDGE, FIRST_ZERO_WEIGHT = 0.01, 15.0
 _STEPS = {"ridge": 1.7, "zero_weight": 2.5}
 _LIMITS = {"ridge": (1e-4, 1.0), "zero_weight": (0.3, 1000.0)}
-_GAIN, _RANK_GAIN = 3e-3, 2e-2  # the least relative gains that are worth another step, and twice the rank
+# The least relative gains that are worth another step, and twice the rank. A later trial gains a little just
+# by going on from an earlier one.
+_GAIN, _RANK_GAIN = 1e-2, 2e-2
 _FIRST_RANK = 16
 _FEWEST_TO_HOLD_OUT, _HELD_SHARE = 500, 0.15
 # Every column is scored for each row of the sample, so that is bounded by the work of some passes.
@@ -80,13 +82,15 @@ class ImplicitSearch:
                 tried[at + direction] = score = self._trial(
                     self._moved(start.candidate, name, _STEPS[name] ** (at + direction))
                 )
-                at += direction * (score.error < before.error)
                 if not score.error < (1 - _GAIN) * before.error:
                     break
+                at += direction
             if at:
                 break
         if at - 1 not in tried or at + 1 not in tried:
             return tried[at], 1.0
         below, top, above = (tried[at + k].ndcg or 0.0 for k in (-1, 0, 1))
         bend = 2 * top - below - above
-        return tried[at], _STEPS[name] ** ((above - below) / (2 * bend)) if bend > 0 else 1.0
+        return tried[at], _STEPS[name] ** min(
+            max((above - below) / (2 * bend), -0.5), 0.5
+        ) if bend > 0 else 1.0

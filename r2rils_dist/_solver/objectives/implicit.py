@@ -48,7 +48,7 @@ class ImplicitObjective:
 
     def tolerance(self, iteration: int, trial: bool) -> float:
         """The ranking settles long before the objective does."""
-        return 8e-3 if trial else 3e-3
+        return 8e-3 if trial else 8e-4
 
     def priors(self) -> tuple[Prior, Prior]:
         ridge = max(self.ridge, _LEAST_RIDGE) * self.lanes.factors
