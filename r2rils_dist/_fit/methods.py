@@ -19,7 +19,7 @@ from .._solver.objectives.implicit import ImplicitObjective
 from .._solver.objectives.learned import LearnedObjective
 from .._solver.objectives.protocol import Objective
 from .._solver.objectives.ridge import RidgeObjective
-from .._solver.ridge.features import Given, add_features, regressions
+from .._solver.ridge.features import GivenFeatures, add_features, regressions
 from .._solver.ridge.loop import Penalised
 from .._solver.ridge.problem import PenalisedProblem
 from .._solver.settings import Settings
@@ -97,7 +97,7 @@ class Methods:
         problem = PenalisedProblem(engine, view, lanes, needs)
         if candidate.ridge is None:
             rows, cols = (
-                Given(side.width, partial(_encoded, side, ids))
+                GivenFeatures(side.width, partial(_encoded, side, ids))
                 if side and "given" in candidate.features
                 else None
                 for side, ids in zip(self._features, (matrix.row_ids, matrix.col_ids), strict=True)

@@ -10,8 +10,9 @@ from numpy.typing import DTypeLike
 ALIGNMENT = 64
 
 
-def padded_width(lanes: int) -> int:
-    step = 8 if lanes <= 32 else 16
+def padded_width(lanes: int, itemsize: int = 8) -> int:
+    """Rows of 24 in float32 would straddle cache lines, and cost more than rows of 32."""
+    step = 8 if lanes <= 4 * itemsize else 16
     return -(-lanes // step) * step
 
 

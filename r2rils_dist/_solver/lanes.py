@@ -22,7 +22,7 @@ class Lanes(NamedTuple):
 
     @property
     def width(self) -> int:
-        return layout.padded_width(self.used_count)
+        return layout.padded_width(self.used_count, self.dtype.itemsize)
 
     @property
     def factors(self) -> np.ndarray:

@@ -13,14 +13,14 @@ import numpy as np
 _CONSTANT, _LOG_COUNT = 10.0, 2.0  # scales that leave these two nearly free of the penalty
 
 
-class Regression(NamedTuple):
+class CentreRegression(NamedTuple):
     gram: np.ndarray  # Fᵀ F
     penalty: np.ndarray  # of the coefficients, against the prior variance of a lane
     inverse: np.ndarray  # of the sum of the two, with zeros for the features that are left out
     pattern: int  # how many features after the constant are the pattern's; the last is the log of the count
 
     @classmethod
-    def of(cls, gram: np.ndarray, pattern: int, with_pattern: bool, with_given: bool) -> Regression:
+    def of(cls, gram: np.ndarray, pattern: int, with_pattern: bool, with_given: bool) -> CentreRegression:
         lines, count = max(gram[0, 0], 1), len(gram)
         means = gram[0] / lines
         variances = np.maximum(np.diag(gram) / lines - means**2, 0)

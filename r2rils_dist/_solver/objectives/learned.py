@@ -19,7 +19,7 @@ import numpy as np
 
 from ..fitted import Side
 from ..lanes import Lanes, Masses
-from .centres import Regression
+from .centres import CentreRegression
 from .protocol import Moments, Objective, Outset, Prior, StepEffort, Tally
 from .ridge import RidgeObjective
 
@@ -49,7 +49,7 @@ class Belief(NamedTuple):
 class LearnedObjective:
     lanes: Lanes
     masses: tuple[Masses, Masses]
-    regressions: tuple[Regression, Regression]
+    regressions: tuple[CentreRegression, CentreRegression]
     spread: float = 1.0  # of what the biases leave of the entries
     noise: float = 1.0
     beliefs: tuple[Belief, ...] = ()

@@ -19,7 +19,7 @@ from ..._engine.work import Pass
 from ..._kernels import layout
 from ..._kernels.start import pattern_step
 from ..fitted import pattern_features
-from ..objectives.centres import Regression
+from ..objectives.centres import CentreRegression
 from .problem import Pair, Pattern, PenalisedProblem
 from .start import random_lanes
 from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn
@@ -27,7 +27,7 @@ from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, t
 _ROUNDS = 2
 
 
-class Given(NamedTuple):
+class GivenFeatures(NamedTuple):
     """The user's encoded features of one side's lines."""
 
     width: int
@@ -38,7 +38,7 @@ def add_features(
     problem: PenalisedProblem,
     pattern: bool,
     basis: np.ndarray | None,
-    given: tuple[Given | None, Given | None],
+    given: tuple[GivenFeatures | None, GivenFeatures | None],
     seed: int,
 ) -> None:
     """Set ``problem.features``. ``basis`` holds the right singular vectors, if they are known."""
@@ -66,10 +66,12 @@ def add_features(
     problem.feature_grams = [gram for (gram,) in problem.sum(_gram, problem.features)]
 
 
-def regressions(problem: PenalisedProblem, pattern: bool, given: bool) -> tuple[Regression, Regression]:
+def regressions(
+    problem: PenalisedProblem, pattern: bool, given: bool
+) -> tuple[CentreRegression, CentreRegression]:
     """On those of the problem's features that are asked for."""
     width = 0 if problem.pattern is None else PATTERN + 1
-    rows, cols = (Regression.of(gram, width, pattern, given) for gram in problem.feature_grams)
+    rows, cols = (CentreRegression.of(gram, width, pattern, given) for gram in problem.feature_grams)
     return rows, cols
 
 
