@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._engine import engine
 from tests.problems import completed, masked, ratings, relative_error
 
 SMALL = masked((30, 20), 2, 0.7)[1]
@@ -33,12 +34,46 @@ SMALL = masked((30, 20), 2, 0.7)[1]
         ({"memory": "10MiB"}, r"needs \d+MiB"),
         ({"validation": (["a"], ["b"], [1.0])}, "shares no row ids"),
         ({"rigde": 1}, "rigde"),
+        ({"prior": "bayes"}, "prior must be one of learned, ridge"),
+        ({"prior": "learned", "ridge": 1}, "ridge=1 has no place"),
+        ({"standardize": "yes"}, "standardize must be True or False"),
+        ({"standardize": True, "ridge": 0}, "standardize=True cannot be used with ridge=0"),
+        ({"standardize": True, "biases": False}, "biases=False forbids"),
+        ({"feedback": "clicks"}, "feedback must be one of"),
+        ({"zero_weight": 3}, 'set feedback="implicit"'),
+        ({"ridge": 0, "col_features": np.ones((20, 2))}, "col_features cannot be used with ridge=0"),
+        ({"row_feature_columns": "age"}, "chooses among row_features"),
+        ({"ridge": 0, "scale_columns": True, "weights": np.ones((30, 20))}, "without biases or weights"),
+        ({"feedback": "implicit"}, "negative"),
+        ({"feedback": "implicit", "zero_weight": -1}, "zero_weight must be"),
+        *(
+            ({"feedback": "implicit", name: value}, f'^{name}.* cannot be used with feedback="implicit"')
+            for name, value in {
+                "ridge": 0,
+                "zero_weight": 0,
+                "prior": "learned",
+                "biases": True,
+                "standardize": True,
+                "inner_tol": 0.1,
+                "update": "naive",
+                "scale_columns": True,
+                "weights": np.ones((30, 20)),
+                "validation": abs(SMALL),
+            }.items()
+        ),
     ],
 )
 def test_bad_options_are_refused_and_nothing_is_written(tmp_path, options, message):
     with pytest.raises(rd.InputError, match=message):
         rd.complete(SMALL, **{"rank": 2, "checkpoint": tmp_path / "checkpoint"} | options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("options", [{"ridge": 1}, {"feedback": "implicit"}])
+def test_switching_off_a_safeguard_that_is_not_used_warns(options):
+    with pytest.warns(UserWarning, match="safeguard=False changes nothing"):
+        without = rd.complete(abs(SMALL), 2, safeguard=False, **options)
+    np.testing.assert_array_equal(completed(without), completed(rd.complete(abs(SMALL), 2, **options)))
 
 
 @pytest.mark.parametrize("value", [0.0, 4.0])
@@ -62,7 +97,7 @@ def test_thin_rows_and_columns_are_counted_and_spoil_nothing_else(turn):
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.DataWarning", "ignore::r2rils_dist.ConvergenceWarning")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(70))
 def test_any_small_matrix_gets_a_finite_answer(seed):
     rng = np.random.default_rng(seed)
     shape = tuple(rng.choice([1, 2, 3, 7, 25], 2))
@@ -70,6 +105,11 @@ def test_any_small_matrix_gets_a_finite_answer(seed):
     X.ravel()[1:][rng.random(X.size - 1) < rng.random()] = np.nan
     rank = "auto" if seed % 7 == 0 else int(rng.integers(1, min(*shape, 7) + 1))
     options = {"ridge": ["auto", 0, 1e-4, 1.0][seed // 2 % 4], "biases": ["auto", False, True][seed % 3]}
+    if seed >= 40:  # the kinds of fit that only some of those options go with
+        options = [{"standardize": True}, {"weights": rng.lognormal(0, 3, shape)}, {"feedback": "implicit"}][
+            seed % 3
+        ]
+        X = abs(X) + 1
     model = rd.complete(X * 10.0 ** rng.integers(-100, 100), rank, max_iter=25, **options)
     assert np.isfinite(completed(model)).all()
     assert np.isfinite(model.report.train_rmse)
@@ -108,6 +148,27 @@ def test_validation_ends_an_overfitting_run_at_its_best_iterate(turn):
     assert model.report.stop_reason == "validation"
     assert np.argmin(errors) == len(errors) - 4
     assert model.evaluate(validation).rmse == pytest.approx(min(errors), rel=1e-5)
+
+
+def test_validation_keeps_the_warnings_of_the_fit():
+    whole, X = masked((60, 40), 2, 0.6)
+    with pytest.warns(rd.DataWarning):
+        plain, validated = (rd.complete(X, 4, ridge=0, validation=v).report for v in (None, whole))
+    assert [text[:20] for text in validated.warnings] == [text[:20] for text in plain.warnings] != []
+
+
+def test_a_job_that_has_begun_is_not_refused_for_memory(monkeypatch):
+    whole, X = masked((150, 100), 2, 0.3)
+    plan = engine.plan_for_process
+
+    def without_room_for_roots(matrix, needs, memory):
+        return plan(matrix, needs, "1MiB" if needs.itemsize == 8 else memory)
+
+    monkeypatch.setattr(engine, "plan_for_process", without_room_for_roots)
+    for prior in "learned", "ridge":
+        with pytest.warns(rd.ConvergenceWarning, match="was left out.*needs"):
+            model = rd.complete(X, 2, prior=prior, clip=False)
+        assert relative_error(completed(model), whole) < 0.05
 
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")

@@ -7,25 +7,26 @@ import pytest
 import scipy.sparse
 
 from r2rils_dist._kernels import columns, layout, residual, start
+from r2rils_dist._kernels.eliminate import RowProblem, eliminate
 from r2rils_dist._kernels.entries import Entries
 from r2rils_dist._kernels.gram import gram_roots
 from r2rils_dist._kernels.holdout import hold_out
 from r2rils_dist._kernels.sweep import Linearisation, sweep
 
 CASES = [
-    (3, np.float64, np.uint16),
-    (19, np.float64, np.uint32),
-    (5, np.float32, np.uint16),
-    (16, np.float32, np.uint16),
-    (21, np.float32, np.uint16),
-    (35, np.float32, np.uint16),
+    (3, np.float64, np.uint16, True),
+    (19, np.float64, np.uint32, False),
+    (5, np.float32, np.uint16, False),
+    (16, np.float32, np.uint16, True),
+    (21, np.float32, np.uint16, False),
+    (35, np.float32, np.uint16, True),
 ]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: f"{case[0]}-lanes-{case[1].__name__}")
 def block(request):
     """Rows that are empty, shorter than the rank, of every length modulo four, and longer than a run."""
-    lanes, dtype, index = request.param
+    lanes, dtype, index, weighted = request.param
     rng = np.random.default_rng(lanes)
     n, width = 260, layout.padded_width(lanes)
     counts = [0, 1, 2, 97, 98, 99, 100, 260, 0, 150, 121]
@@ -38,8 +39,13 @@ def block(request):
 
     bias_lane = np.arange(lanes) == lanes - 1
     b = SimpleNamespace(lanes=lanes, dtype=dtype, n=n, seen=seen, padded=padded, rng=rng)
-    b.entries = Entries(indptr, np.concatenate(seen).astype(index), values, values[:0])
-    b.x = np.split(values, indptr[1:-1])
+    weights = rng.uniform(0.1, 3, len(values)).astype(dtype) if weighted else np.ones_like(values)
+    b.entries = Entries(indptr, np.concatenate(seen).astype(index), values, weights[: weighted * len(values)])
+    b.x, b.w = np.split(values, indptr[1:-1]), np.split(weights.astype(float), indptr[1:-1])
+    b.X, b.W = (
+        scipy.sparse.csr_array((a.astype(float), np.concatenate(seen), indptr), (len(counts), n)).toarray()
+        for a in (values, weights)
+    )
     b.R, b.V, b.Z = (padded(rng.standard_normal((rows, lanes))) for rows in (len(counts), n, n))
     b.mask, b.width = padded([~bias_lane, bias_lane]), (0,) * width
     b.U = (b.R * b.mask[0] + b.mask[1]).astype(float)
@@ -63,7 +69,7 @@ def test_sweep(block, ridge):
         want_norm += w @ w
         want_adjoint[seen] += np.outer(w[: len(seen)], b.U[i])
 
-    roots = gram_roots(b.entries, b.V, penalty, lanes)
+    roots = gram_roots(b.entries.pattern(), b.V, penalty, lanes)
     A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
     b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, adjoint, A)[0], want_norm)
     b.check(A, want_A)
@@ -77,8 +83,8 @@ def test_gram_roots_invert_the_gram_matrices_also_in_used_memory(block):
     spent = gram_roots(b.entries, b.Z, b.mask, b.lanes)
     roots = gram_roots(b.entries, b.V, 0 * b.mask, b.lanes, spent)
     assert np.shares_memory(roots.T, spent.T)
-    for T, seen in zip(roots.T, b.seen, strict=True):
-        V = b.V[seen].astype(float)
+    for T, seen, w in zip(roots.T, b.seen, b.w, strict=True):
+        V = b.V[seen] * np.sqrt(w)[:, None]
         b.check(T.T @ T, np.linalg.pinv(V.T @ V, rtol=1e-9))
 
 
@@ -90,49 +96,113 @@ def test_squared_error_and_gradient(block):
         errors[i, seen] = x - predicted[i, seen]
     gradient = layout.zeros(b.V.shape, b.dtype)
     b.check(
-        residual.squared_error(*b.entries[:3], b.R, b.V, b.mask, low, high, gradient, b.width),
-        (errors**2).sum(),
+        residual.squared_error(b.entries, b.R, b.V, b.mask, low, high, gradient, b.width),
+        (b.W * errors**2).sum(),
     )
     b.check(gradient, errors.T @ b.U)
 
 
 def test_column_grams(block):
-    b, first, count = block, 30, 200
+    b = block
     roots = gram_roots(b.entries, b.V, b.mask, b.lanes)
     for T in (roots.T, roots.T[:0]):
         want = np.zeros((b.n, b.V.shape[1], b.V.shape[1]))
         for i, seen in enumerate(b.seen):
             leverage = ((b.V[seen] @ T[i].T) ** 2).sum(axis=1) if len(T) else np.zeros(len(seen))
-            want[seen] += (1 - leverage)[:, None, None] * np.outer(b.U[i], b.U[i])
-        M = layout.zeros((count, b.lanes, b.V.shape[1]), b.dtype)
-        residual.add_column_grams(*b.entries[:2], b.R, b.mask, b.V, T, first, M, b.width)
-        b.check(M, want[first : first + count, : b.lanes])
+            want[seen] += np.maximum(b.w[i] - leverage, 0)[:, None, None] * np.outer(b.U[i], b.U[i])
+        M = layout.zeros((b.n, b.lanes, b.V.shape[1]), b.dtype)
+        residual.add_column_grams(b.entries, b.R, b.mask, b.V, T, M, b.width)
+        b.check(M, want[:, : b.lanes])
 
 
 def test_biases_and_power_step(block):
-    b = block
-    indptr, indices, values = b.entries[:3]
-    X = scipy.sparse.csr_array((values, indices.astype(int), indptr), shape=(len(b.R), b.n)).toarray()
-    col_bias, seen = b.rng.standard_normal(b.n), X != 0
-    row_bias, col_sums = np.empty(len(X), b.dtype), np.zeros(b.n)
-    start.row_biases(*b.entries[:3], col_bias, 5.0, row_bias, col_sums)
-    b.check(row_bias, (seen * (X - col_bias)).sum(axis=1) / (seen.sum(axis=1) + 5))
-    b.check(col_sums, (seen * (X - row_bias[:, None])).sum(axis=0))
+    b, X, W = block, block.X, block.W
+    col_bias, row_bias, col_sums = b.rng.standard_normal(b.n), np.empty(len(X), b.dtype), np.zeros(b.n)
+    left = start.row_biases(b.entries, col_bias, 5.0, row_bias, col_sums)
+    E = X - row_bias[:, None] - col_bias
+    b.check(row_bias, (W * (X - col_bias)).sum(axis=1) / (W.sum(axis=1) + 5))
+    b.check(col_sums, (W * (X - row_bias[:, None])).sum(axis=0))
+    b.check(left, (W * E**2).sum())
 
     rows = np.stack([row_bias, b.rng.random(len(X))], axis=1).astype(b.dtype)
     product, Y = layout.zeros(b.Z.shape, b.dtype), layout.zeros(b.R.shape, b.dtype)
-    start.power_step(*b.entries[:3], rows, col_bias.astype(b.dtype), b.Z, product, Y, b.width)
-    E = seen * (X - row_bias[:, None] - col_bias)
-    b.check(Y, rows[:, 1:] * (E @ b.Z))
-    b.check(product, E.T @ (rows[:, 1:] * (E @ b.Z)))
+    start.power_step(b.entries, rows, col_bias.astype(b.dtype), b.Z, product, Y, b.width)
+    b.check(Y, rows[:, 1:] * (W * E @ b.Z))
+    b.check(product, (W * E).T @ (rows[:, 1:] * (W * E @ b.Z)))
+
+    product[:] = 0
+    start.pattern_step(b.entries.pattern(), b.Z, product, Y)
+    b.check(product, (W > 0).T @ ((W > 0) @ b.Z))
 
 
 def test_column_algebra(block):
     b = block
-    weights, c = b.rng.random(b.n).astype(b.dtype), b.rng.standard_normal(b.V.shape[1])
-    b.check(columns.inner_products(b.V, b.Z, weights), weights @ np.stack([b.V**2, b.V * b.Z, b.Z**2]))
+    mass, c = b.rng.uniform(0, 4, b.n).astype(b.dtype), b.rng.standard_normal(b.V.shape[1])
+    b.check(columns.inner_products(b.V, b.Z), np.stack([b.V**2, b.V * b.Z, b.Z**2]).sum(axis=1))
+    b.check(columns.weighted_squares(b.V, mass)[:3], [np.sqrt(mass.clip(1)), mass, mass**0] @ b.V**2)
+    b.check(columns.weighted_squares(b.V, mass)[3], mass @ b.V)
     want = c * b.V - 2 * b.Z
-    b.check(columns.combine(b.V, (c, b.V), (-2.0, b.Z)), want)
+    b.check(columns.combine(b.V, c, b.V, -2.0, b.Z), want)
+
+
+def conjugate_gradients(H, g, diagonal, steps):
+    """The minimum over the Krylov space, which is what that many steps reach."""
+    basis = [g / diagonal]
+    while len(basis) < steps:
+        basis.append(H @ basis[-1] / diagonal)
+    B = np.linalg.qr(np.column_stack(basis))[0]
+    return B @ np.linalg.solve(B.T @ H @ B, B.T @ g)
+
+
+@pytest.mark.parametrize("how", ["no step", "one step", "two steps", "to a tolerance", "with roots"])
+@pytest.mark.parametrize(("gamma", "sign", "col_bias"), [(1, -1, 1), (-0.6, 1, 0)])
+def test_eliminate(block, how, gamma, sign, col_bias):
+    b, width = block, block.V.shape[1]
+    masks = b.padded([b.mask[0], b.mask[1], col_bias * b.mask[1]])
+    used = masks[0] + masks[1]
+    on_value, on_change = (b.padded(b.rng.uniform(0.5, 1, (3, width)) * [[1], [0.02], [3]]) for _ in range(2))
+    on_value *= used
+    given, Z = b.padded(b.rng.standard_normal(b.R.shape) * used), b.V if sign < 0 else b.Z
+    steps = {"no step": 0, "two steps": 2, "to a tolerance": 100}.get(how, 1)
+    tolerance = 10 * np.finfo(b.dtype).eps * (steps == 100)
+    problem = RowProblem(b.V, masks, on_value, on_change, b.padded([0.9 * used]), steps, tolerance)
+
+    V = b.padded(b.V * masks[0] + masks[1])
+    want_A, want_adjoint, want_sums = np.zeros(b.R.shape), np.zeros(b.V.shape), np.zeros(3)
+    for a, row, pull, seen, x, w in zip(want_A, b.R.astype(float), given, b.seen, b.x, b.w, strict=True):
+        terms = np.array([np.sqrt(max(w.sum(), 1)), w.sum(), 1])
+        penalty, pull = terms @ on_change, pull - gamma * (terms @ on_value) * row
+        u = row * masks[0] + masks[2]
+        d = gamma * (x - row @ masks[1]) + sign * Z[seen] @ u
+        H, g = V[seen].T * w @ V[seen] + np.diag(penalty), V[seen].T * w @ d + pull
+        if how in ("to a tolerance", "with roots") or (steps and not len(seen)):
+            a[:] = np.linalg.solve(H, g)
+        elif steps:
+            a[:] = conjugate_gradients(H, g, penalty + w.sum() * problem.squares[0], steps)
+        left = d - V[seen] @ a
+        want_adjoint[seen] += np.outer(w * left, u)
+        want_sums += w @ left**2 + penalty @ (a - pull / penalty) ** 2, w @ d**2, pull @ (pull / penalty)
+
+    roots = gram_roots(b.entries, V, on_change, b.lanes).T if how == "with roots" else None
+    A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
+    for outputs in (adjoint, A), ():
+        sums = eliminate(b.entries, b.R, problem, gamma, sign, Z, given, roots, *outputs)
+        b.check(sums / want_sums, np.ones(3))
+    b.check(A, want_A)
+    b.check(adjoint, want_adjoint)
+    assert not A[:, b.lanes :].any()
+
+
+@pytest.mark.parametrize("of_columns", [False, True])
+def test_hold_out_keeps_to_a_sample_of_lines_and_parts_the_weights_alike(of_columns):
+    X = scipy.sparse.random_array((400, 400), density=0.3, rng=1, format="csr")
+    entries = Entries(X.indptr.astype(np.int64), X.indices.astype(np.uint16), X.data, 2 * X.data)
+    kept, held = hold_out(entries, 0, 0.2, 3, 0.25, of_columns)
+    counts = np.bincount(held.indices) if of_columns else np.diff(held.indptr)
+    assert 75 < np.count_nonzero(counts) < 125
+    assert counts[counts > 0].mean() == pytest.approx(0.2 * 0.3 * 400, rel=0.1)
+    for part in kept, held:
+        np.testing.assert_array_equal(part.weights, 2 * part.values)
 
 
 def test_hold_out_parts_the_entries_wherever_the_block_begins():

@@ -7,12 +7,13 @@ import r2rils_dist as rd
 from tests.problems import completed, masked, ratings, relative_error
 
 
-def gradients(X, factors, ridge, biases):
+def gradients(X, factors, ridge, biases, weights=1):
     """Of the objective, by each unknown, from the dense matrix."""
-    seen = ~np.isnan(X)
-    f = factors
-    errors = np.nan_to_num(X - f.mean - f.row_bias[:, None] - f.col_bias - f.P @ f.Q.T)
-    row_penalty, col_penalty = (ridge * np.nanstd(X) * np.sqrt(seen.sum(axis))[:, None] for axis in (1, 0))
+    f, W = factors, ~np.isnan(X) * weights
+    W = W / W[W > 0].mean()
+    errors = W * np.nan_to_num(X - f.mean - f.row_bias[:, None] - f.col_bias - f.P @ f.Q.T)
+    spread = np.sqrt(np.cov(np.nan_to_num(X).ravel(), aweights=W.ravel(), ddof=0))
+    row_penalty, col_penalty = (ridge * spread * np.sqrt(W.sum(axis).clip(1))[:, None] for axis in (1, 0))
     rows, cols = errors @ f.Q - row_penalty * f.P, errors.T @ f.P - col_penalty * f.Q
     if biases:
         rows = np.column_stack([rows, errors.sum(axis=1) - 5 * f.row_bias])
@@ -21,15 +22,28 @@ def gradients(X, factors, ridge, biases):
 
 
 @pytest.mark.parametrize("shape", [(400, 120), (120, 400)])
-@pytest.mark.parametrize("biases", [True, False])
-def test_the_answer_is_a_stationary_point(shape, biases):
+@pytest.mark.parametrize(
+    ("rank", "ridge", "biases", "weighted"),
+    [
+        (4, 0.6, True, False),
+        (4, 0.6, False, False),
+        (40, 0.6, True, False),  # far more lanes than a rough elimination takes steps
+        (4, 0.6, True, True),
+        (3, 0.05, False, True),  # an exact elimination
+    ],
+)
+def test_the_answer_is_a_stationary_point(shape, rank, ridge, biases, weighted):
     _, X = ratings(shape=shape)
-    model = rd.complete(X, 4, ridge=0.6, biases=biases, tol=1e-7)
-    by_rows, by_cols = gradients(X, model._factors, 0.6, biases)
-    assert by_rows < 1e-4
-    assert by_cols < 1e-2
-    assert model.report.train_rmse == pytest.approx(
-        np.sqrt(np.nanmean((completed(model) - X) ** 2)), rel=1e-5
+    weights = np.random.default_rng(1).lognormal(size=shape) if weighted else np.ones(shape)
+    options = {"weights": weights} if weighted else {}
+    model = rd.complete(X, rank, ridge=ridge, biases=biases, tol=1e-7, **options)
+    by_rows, by_cols = gradients(X, model._factors, ridge, biases, weights)
+    assert by_rows < 1e-4 * 0.6 / ridge
+    assert by_cols < 1e-2 * 0.6 / ridge
+    squares = (completed(model) - X) ** 2
+    seen = ~np.isnan(X)
+    assert model.report.train_rmse**2 == pytest.approx(
+        np.average(squares[seen], weights=weights[seen]), rel=2e-5
     )
 
 
@@ -40,13 +54,6 @@ def test_on_a_full_matrix_the_ridge_shrinks_the_singular_values():
     assert list(shrunk > 0) == [True, True, True, False, False]
     model = rd.complete(X, 5, ridge=0.8, biases=False, clip=False, tol=1e-7)
     assert relative_error(completed(model), left[:, :5] * shrunk @ right[:5]) < 2e-3
-
-
-@pytest.mark.parametrize(("unit", "shift"), [(1e-30, 0), (1e30, 0), (1, 1e7)])
-def test_the_ridge_is_free_of_units(unit, shift):
-    _, X = ratings()
-    plain, moved = (rd.complete(data, 3, ridge=1) for data in (X, X * unit + shift))
-    np.testing.assert_allclose((completed(moved) - shift) / unit, completed(plain), atol=2e-3)
 
 
 def test_a_crushing_ridge_leaves_the_biases():

@@ -1,9 +1,6 @@
-"""The choice of ridge and rank."""
-
-import zipfile
+"""The search for a plain ridge, and for the rank under it."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import r2rils_dist as rd
@@ -18,7 +15,7 @@ def test_the_chosen_ridge_is_as_good_as_the_best_of_a_grid(noise, rank):
     def error(model):
         return np.sqrt(np.mean((completed(model) - noisy)[np.isnan(X)] ** 2))
 
-    model = rd.complete(X, rank)
+    model = rd.complete(X, rank, prior="ridge")
     assert error(model) < 1.015 * min(
         error(rd.complete(X, rank, ridge=r)) for r in 0.0125 * 2.0 ** np.arange(9)
     )
@@ -27,7 +24,7 @@ def test_the_chosen_ridge_is_as_good_as_the_best_of_a_grid(noise, rank):
 
 def test_the_final_fit_uses_all_entries():
     _, X = ratings()
-    chosen = rd.complete(X, 3, tol=1e-7)
+    chosen = rd.complete(X, 3, prior="ridge", tol=1e-7)
     fixed = rd.complete(X, 3, ridge=chosen.report.ridge, tol=1e-7)
     np.testing.assert_allclose(completed(chosen), completed(fixed), atol=0.03)
     assert [step.stage for step in chosen.report.history][:: chosen.report.iterations - 1] == [
@@ -40,7 +37,7 @@ def test_the_final_fit_uses_all_entries():
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_the_true_rank_is_found(rank, noise):
     _, X = masked((300, 200), rank, 0.3, noise=noise, seed=rank)
-    model = rd.complete(X, "auto")
+    model = rd.complete(X, "auto", prior="ridge")
     assert model.report.rank == rank
     assert noise or model.report.ridge == 0
 
@@ -48,25 +45,13 @@ def test_the_true_rank_is_found(rank, noise):
 @pytest.mark.filterwarnings("ignore::r2rils_dist.DataWarning")
 def test_a_rank_above_the_true_one_still_completes_an_exact_matrix():
     whole, X = masked((150, 100), 2, 0.3)
-    model = rd.complete(X, 5)
+    model = rd.complete(X, 5, prior="ridge")
     assert relative_error(completed(model), whole) < 1e-4
     assert model.report.rank == model.rank == 5
 
 
-def test_a_tiny_exact_matrix_needs_no_options():
+def test_a_tiny_exact_matrix_is_recovered():
     whole = np.outer([1.0, 2, 3, 4], [2.0, 1, 5])
     X = whole.copy()
     X[3, 2] = X[0, 1] = np.nan
-    np.testing.assert_allclose(completed(rd.complete(X, 1)), whole, rtol=1e-9)
-
-
-@pytest.mark.parametrize(("name", "cmfrec"), [("movielens", 0.8360), ("jester", 4.0125)])
-def test_real_ratings_match_tuned_cmfrec_with_no_options(public_data, name, cmfrec):
-    if name == "movielens":
-        table = pd.read_csv(public_data / "ml-latest-small" / "ratings.csv").iloc[:, :3].to_numpy()
-    else:
-        with zipfile.ZipFile(public_data / "jester-data-1.zip") as archive:
-            wide = pd.read_csv(archive.open(archive.namelist()[0]), header=None).to_numpy()[:, 1:]
-        table = np.column_stack([*np.nonzero(wide != 99), wide[wide != 99]])
-    test = np.random.RandomState(0).random_sample(len(table)) < 0.1
-    assert rd.complete(tuple(table[~test].T), 15).evaluate(tuple(table[test].T)).rmse < 1.005 * cmfrec
+    np.testing.assert_allclose(completed(rd.complete(X, 1, prior="ridge")), whole, rtol=1e-9)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import r2rils_dist as rd
+from tests.problems import completed, hidden_error, hide, masked, ratings
+
+PRIORS = pytest.mark.parametrize("options", [{}, {"prior": "ridge"}, {"ridge": 0}], ids=str)
+
+
+@PRIORS
+@pytest.mark.parametrize("shape", [(300, 100), (100, 300)])
+def test_weights_cut_the_error_to_a_third_where_half_the_entries_are_ten_times_as_noisy(options, shape):
+    rng, whole = np.random.default_rng(1), masked(shape, 3, 0)[0]
+    noise = np.where(rng.random(shape) < 0.5, 0.05, 0.5)
+    X = hide(whole + noise * rng.standard_normal(shape), 0.6)
+    plain, weighted = (rd.complete(X, 3, clip=False, weights=w, **options) for w in (None, noise**-2))
+    assert hidden_error(weighted, whole, X) < hidden_error(plain, whole, X) / 3
+    if not options:  # the noise is that of an entry of the mean weight
+        assert weighted.report.noise == pytest.approx(np.mean(noise**-2) ** -0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.7}], ids=str)
+def test_only_the_ratios_of_the_weights_count(options):
+    X = ratings(shape=(200, 80))[1]
+    weights = np.random.default_rng(1).lognormal(size=X.shape)
+
+    def fitted(weights):
+        return completed(rd.complete(X, 3, weights=weights, **options))
+
+    for factor in 1e-30, 7, 1e30:
+        np.testing.assert_allclose(fitted(factor * weights), fitted(weights), atol=1e-3)
+    np.testing.assert_allclose(fitted(np.full(X.shape, 3.0)), fitted(None), atol=1e-3)
+
+
+def test_a_weight_of_zero_drops_the_entry():
+    X = ratings(shape=(200, 80))[1]
+    weights = np.random.default_rng(1).integers(0, 3, X.shape)
+    spoilt, dropped = (rd.complete(np.where(weights, X, x), 3, weights=weights) for x in (99, np.nan))
+    np.testing.assert_array_equal(completed(spoilt), completed(dropped))
