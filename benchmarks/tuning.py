@@ -32,14 +32,15 @@ def kept(out, name, make):
 def tuned(args, name, grids, loss_of):
     """The best settings and their loss. One setting at a time moves along its grid while that helps.
 
-    Under ``--tiny`` and ``--no-tuning`` it moves only to settings that an earlier run has tried.
+    Under ``--tiny`` and ``--no-tuning`` it moves only to settings that an earlier run has tried. The loss of
+    any other counts as infinite.
     """
     start = {key: grid.start for key, grid in grids.items()}
 
     def loss(settings):
         label = ",".join(f"{key}={value:g}" for key, value in settings.items())
         tried = (args.out / "kept" / name / f"{label}.json").exists()
-        if (args.tiny or args.no_tuning) and settings != start and not tried:
+        if not tried and (args.no_tuning or (args.tiny and settings != start)):
             return math.inf
         return kept(args.out, f"{name}/{label}", lambda: _shown(f"{name}, {label}", loss_of(**settings)))
 
