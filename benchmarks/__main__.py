@@ -17,6 +17,8 @@ BENCHMARKS = (
     "recommend",
     "ingest",
     "scale",
+    "traffic",
+    "kills",
 )
 
 if __name__ == "__main__":
