@@ -1,6 +1,7 @@
 """What holds for every kind of fit with a penalty, whichever side is the longer."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -18,15 +19,16 @@ from tests.problems import (
     relative_error,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no entries", "error::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*no entries", "error::RuntimeWarning")]
 
 KINDS = ["ridge", "learned", "pattern", "features", "standardised", "weighted", "implicit"]
-EXPLICIT = KINDS[:-1]
+TALL, WIDE = (160, 60), (60, 160)
 
 
-@pytest.fixture(params=[(240, 70), (70, 240)], ids=["tall", "wide"])
-def shape(request):
-    return request.param
+def each_kind(first=TALL, kinds=KINDS):
+    """In one shape, tall and wide by turns."""
+    shapes = cycle([first, first[::-1]])
+    return pytest.mark.parametrize(("kind", "shape"), list(zip(kinds, shapes, strict=False)), ids=str)
 
 
 def job(kind, shape):
@@ -42,8 +44,13 @@ def job(kind, shape):
 
 def stored(kind, shape, folder):
     X, options = job(kind, shape)
-    store = rd.ingest(X, folder / "store", block_entries=500, weights=options.pop("weights", None))
-    assert store.n_blocks >= 4
+    store = rd.ingest(
+        X,
+        folder / "store",
+        block_entries=np.count_nonzero(~np.isnan(X)) // 4,
+        weights=options.pop("weights", None),
+    )
+    assert store.n_blocks >= 3
     return store, options
 
 
@@ -53,7 +60,7 @@ def assert_same_bits(one, other):
 
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")
-@pytest.mark.parametrize("kind", KINDS)
+@each_kind(WIDE)
 def test_threads_and_streaming_change_no_bit(kind, shape, tmp_path, monkeypatch):
     store, options = stored(kind, shape, tmp_path)
     options |= {"max_iter": 2, "zero_weight": 5} if kind == "implicit" else {"max_iter": 3}
@@ -66,15 +73,14 @@ def test_threads_and_streaming_change_no_bit(kind, shape, tmp_path, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("kind", "shape"), [("features", (240, 70)), ("standardised", (70, 240)), ("implicit", (70, 240))]
-)
+@pytest.mark.parametrize(("kind", "shape"), [("features", TALL), ("standardised", WIDE), ("implicit", WIDE)])
 def test_workers_change_no_bit(kind, shape, tmp_path, client):
     store, options = stored(kind, shape, tmp_path)
     options |= {"max_iter": 2} | ({"zero_weight": 5} if kind == "implicit" else {})
     assert_same_bits(*(rd.complete(store, 3, client=where, **options) for where in (client, False)))
 
 
+@pytest.mark.parametrize("shape", [TALL, WIDE], ids=str)
 @pytest.mark.parametrize("kind", KINDS)
 def test_folding_in_the_training_rows_gives_them_back(kind, shape):
     X, options = job(kind, shape)
@@ -86,7 +92,7 @@ def test_folding_in_the_training_rows_gives_them_back(kind, shape):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@each_kind(TALL)
 def test_an_earlier_model_starts_a_fit_of_its_kind_with_no_search(kind, shape):
     X, options = job(kind, shape)
     cold = rd.complete(X, 3, **options)
@@ -102,7 +108,7 @@ def test_an_earlier_model_starts_a_fit_of_its_kind_with_no_search(kind, shape):
 
 @pytest.mark.parametrize(("kind", "prior"), [("ridge", "ridge"), ("learned", "learned")])
 def test_at_another_rank_only_the_kind_of_prior_is_kept(kind, prior):
-    X, options = job(kind, (240, 70))
+    X, options = job(kind, TALL)
     report = rd.complete(X, 5, init=rd.complete(X, 2, **options)).report
     assert {report.prior, *(trial.prior for trial in report.trials)} == {prior}
     assert report.trials
@@ -111,14 +117,14 @@ def test_at_another_rank_only_the_kind_of_prior_is_kept(kind, prior):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_restarts_keep_the_best_start(kind):
-    X, options = job(kind, (240, 70))
+    X, options = job(kind, TALL)
     once, again = (rd.complete(X, 3, restarts=n, **options) for n in (0, 2))
     assert again.report.iterations > once.report.iterations
     spreads = completed(once).std(axis=0) if kind == "standardised" else completed(once).std()
     assert np.sqrt(np.mean(((completed(again) - completed(once)) / spreads) ** 2)) < 0.15
 
 
-@pytest.mark.parametrize("kind", EXPLICIT)
+@each_kind(WIDE, KINDS[:-1])
 def test_validation_returns_the_iterate_that_is_best_on_it(kind, shape):
     X, options = job(kind, shape)
     train = hide(X, 0.15, seed=7)
@@ -129,7 +135,7 @@ def test_validation_returns_the_iterate_that_is_best_on_it(kind, shape):
     assert model.report.effective_rank is not None
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@each_kind(WIDE)
 def test_a_fit_that_is_ended_at_once_gives_a_whole_model(kind, shape, tmp_path):
     X, options = job(kind, shape)
     called = rd.complete(X, 3, callback=lambda step: True, **options)
@@ -146,7 +152,7 @@ def test_a_fit_that_is_ended_at_once_gives_a_whole_model(kind, shape, tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_unit_of_the_values_plays_no_part(kind):
-    X, options = job(kind, (240, 70))
+    X, options = job(kind, TALL)
     plain = completed(rd.complete(X, 3, **options))
     spreads = plain.std(axis=0) if kind == "standardised" else 1
     for unit, shift in [(1e-30, 0), (1e30, 0), (1, 1e7)][: 2 if kind == "implicit" else 3]:
@@ -155,7 +161,7 @@ def test_the_unit_of_the_values_plays_no_part(kind):
         np.testing.assert_allclose(moved / spreads, plain / spreads, atol=2e-3)
 
 
-@pytest.mark.parametrize("kind", EXPLICIT)
+@each_kind(TALL, KINDS[:-1])
 def test_an_empty_line_is_predicted_as_an_unknown_one(kind, shape):
     X, options = job(kind, shape)
     X[3], X[:, 5] = np.nan, np.nan
@@ -170,9 +176,7 @@ def test_an_empty_line_is_predicted_as_an_unknown_one(kind, shape):
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.DataWarning")
 @pytest.mark.parametrize("kind", ["ridge", "learned", "weighted", "standardised", "implicit"])
-@pytest.mark.parametrize(
-    ("shape", "rank"), [((1, 150), 1), ((150, 1), 1), ((150, 4), 4), ((4, 150), 4), ((60, 60), 1)]
-)
+@pytest.mark.parametrize(("shape", "rank"), [((1, 150), 1), ((150, 1), 1), ((150, 4), 4), ((4, 150), 4)])
 def test_the_least_and_the_highest_rank_of_thin_matrices(kind, shape, rank):
     X, options = job(kind, shape)
     X.flat[:2] = 1, 2

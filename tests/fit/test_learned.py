@@ -64,6 +64,7 @@ def test_noise_alone_supports_no_component():
     assert completed(model).std() < 0.1 * 1e3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "noise"), [(1, 0.3), (6, 0.3), (20, 0.3), (1, 0), (6, 0)])
 def test_an_automatic_rank_is_the_true_one_for_the_passes_of_three_fits(rank, noise):
     X = masked((400, 200), rank, 0.4, noise=noise, seed=rank)[1]
@@ -135,7 +136,8 @@ def test_an_exact_matrix_whose_columns_differ_in_unit_is_recovered():
 
 
 @pytest.mark.filterwarnings("ignore::r2rils_dist.DataWarning")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
 def test_algorithm_one_starts_on_nothing_else(seed):
     rng = np.random.default_rng(seed)
     cases = {

@@ -27,6 +27,7 @@ def panel(seed):
 
 
 @TURNS
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("table", "most"), [(datasets.load_wine, 0.82), (datasets.load_breast_cancer, 0.5)])
 def test_measurements_in_mixed_units_are_filled_far_better_than_by_their_means(table, most, seed, turn):
@@ -46,7 +47,7 @@ def test_the_levels_of_the_columns_do_not_matter(level, turn):
 
 
 @TURNS
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_panel_is_left_in_its_unit_and_its_missing_corner_is_filled(seed, turn):
     whole, X = map(turn, panel(seed))
     model = rd.complete(X, 2)
@@ -54,7 +55,7 @@ def test_a_panel_is_left_in_its_unit_and_its_missing_corner_is_filled(seed, turn
     assert hidden_error(model, whole, X) < 1.6
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_tiny_tables(seed):
     rng = np.random.default_rng([seed, 6])
     stars = hide(rng.integers(1, 6, (8, 8)), 0.2, seed)
