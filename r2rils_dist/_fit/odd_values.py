@@ -55,7 +55,7 @@ def _about(strays: Strays, survey: Survey, matrix: Matrix) -> str:
         ids = matrix.row_ids.take([i])[0].as_py(), matrix.col_ids.take([j])[0].as_py()
         row, column = map(reprlib.repr, ids[:: -1 if matrix.transposed else 1])
         named.append(f"{_typed(value)} in row {row}, column {column}")
-    count, mark = max(strays.count, len(found)), _typed(found[0][0])
+    count, mark = max(strays.number, len(found)), _typed(found[0][0])
     how_many = "1 value lies" if count == 1 else f"{'About ' * strays.estimated}{count:,} values lie"
     return (
         f"{how_many} far outside the rest: {'; '.join(named)}"

@@ -18,7 +18,7 @@ _SPREADS_APART = 25  # from the rest of its own column
 class Strays(NamedTuple):
     low: np.ndarray  # the columns whose lowest value is one
     high: np.ndarray
-    count: int
+    number: int
     estimated: bool = False
 
 
