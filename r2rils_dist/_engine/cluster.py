@@ -88,7 +88,10 @@ class ClusterRunner:
 
         def attempt() -> T:
             if self._placement is None or self._is_lost(self._placement):
-                self._deal(wait_for_workers(self._client, self._shortfall, -1))
+                workers = usable_workers(self._client)
+                if lack := self._shortfall(workers) if workers else "The cluster has no workers.":
+                    raise ClusterError(lack)
+                self._deal(workers)
             assert self._placement is not None
             return self._watched(self._placement, call)
 

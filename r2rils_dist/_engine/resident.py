@@ -108,10 +108,13 @@ class ResidentRows:
         return self._handle(node, width, dtype)
 
     def save(self, node: Node) -> Saved:
-        """Once the fit has been cut short this waits for no worker, and may do their work here."""
+        """Once the fit has been cut short this waits for no worker, and may do their work here.
+
+        After ``close`` it takes a replay, and so saves all arrays in use, for the calls that follow.
+        """
         if self._cut_short or self._closed or self._engine.must_stop():
             try:
-                self._cluster.without_waiting(partial(self._on, "snapshot", node, False, not self._closed))
+                self._cluster.without_waiting(partial(self._on, "snapshot", node, False, self._closed))
             except ClusterError as error:
                 self._save_here(node, error)
             finally:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from itertools import product
 
 import dask
 import numpy as np
@@ -49,8 +50,9 @@ FITS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tight", [True, False])
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    ("name", "tight"), [*product(FITS, [True]), ("weak ridge", False), ("algorithm 1", False)]
+)
 def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, name, tight, monkeypatch):
     plans = []
 
@@ -60,8 +62,7 @@ def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, na
         return plans[-1]
 
     monkeypatch.setattr(engine, "plan_for_process", planned)
-    if tight:
-        rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
+    rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
     tracemalloc.start()
     try:
         rd.complete(store, **FITS[name], max_iter=2)

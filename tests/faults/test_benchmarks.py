@@ -1,6 +1,6 @@
 import json
 
-from benchmarks import checkpoints, kills
+from benchmarks import checkpoints, kills, traffic
 
 
 def test_the_benchmark_of_kills(tmp_path):
@@ -14,3 +14,9 @@ def test_the_benchmark_of_checkpoints(tmp_path):
     (result,) = json.loads((tmp_path / "checkpoints.json").read_text())
     assert result["checkpoints"] > 0
     assert 0 < result["share"] < 1
+
+
+def test_the_benchmark_of_traffic(tmp_path):
+    words = ["--tiny", "--iterations=2", "--rows", "workers", "gathered", "--out", str(tmp_path)]
+    there, gathered = traffic.main(words)
+    assert 0 < there["MB sent"] < gathered["MB sent"]
