@@ -29,7 +29,7 @@ class Node:
         self.saved, self.step, self.parents, self.arrays = saved, None, (), {}
 
 
-class Round(NamedTuple):
+class Agenda(NamedTuple):
     run: list[Node]  # in an order in which they can be made
     load: list[Node]
     keep: list[Node]
@@ -62,7 +62,7 @@ class Lineage:
     def add(self, node: Node, handle: object) -> None:
         self._in_use[node] = weakref.ref(handle)
 
-    def next_round(self, wanted: Collection[Node], held: Collection[int]) -> Round:
+    def next_round(self, wanted: Collection[Node], held: Collection[int]) -> Agenda:
         """What it takes to make the ``wanted`` nodes on workers that have the arrays ``held``.
 
         A map that nobody has asked for yet can wait, unless it alone keeps one of its arguments in memory.
@@ -83,7 +83,7 @@ class Lineage:
             if node not in needed and node.number not in held:
                 needed.add(node)
                 waiting += node.parents
-        return Round(
+        return Agenda(
             run=sorted((node for node in needed if node.step), key=lambda node: node.number),
             load=[node for node in needed if not node.step],
             keep=[node for node in in_use if node in needed or node.number in held],

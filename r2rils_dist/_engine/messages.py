@@ -1,7 +1,7 @@
 """A function and its arguments, frozen as they are now, for the workers and for a replay.
 
-A large array is taken out of the message as a ``Parcel``, which is named by its contents. So a worker gets
-it once, for all its threads and for all the passes in a row that use it.
+A large array is taken out of the message as an ``Attachment``, which is named by its contents. So a worker
+gets it once, for all its threads and for all the passes in a row that use it.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ from .._folders.arrays import checksum
 from .._kernels import layout
 from .thin import Thin, whole
 
-_PARCEL_BYTES = 2**16
+_ATTACHMENT_BYTES = 2**16
 
 _opening = threading.Lock()
 
 
-class Parcel:
+class Attachment:
     def __init__(self, contents: np.ndarray | Thin) -> None:
         self.contents = contents
 
@@ -39,10 +39,10 @@ class Parcel:
 
 class Message(NamedTuple):
     pickled: bytes
-    parcels: tuple[str, ...]  # their names
+    attachments: tuple[str, ...]  # their names
 
-    def read(self, parcels: Mapping[str, Parcel]) -> Any:
-        return _Reader(self.pickled, lambda name: parcels[name].opened()).load()
+    def read(self, attachments: Mapping[str, Attachment]) -> Any:
+        return _Reader(self.pickled, lambda name: attachments[name].opened()).load()
 
 
 def frozen(value: Any) -> tuple[Message, dict[str, np.ndarray]]:
@@ -71,7 +71,7 @@ class _Writer(pickle.Pickler):
         self.arrays: dict[str, np.ndarray] = {}
 
     def persistent_id(self, item: Any) -> str | None:
-        if type(item) is not np.ndarray or item.nbytes < _PARCEL_BYTES:
+        if type(item) is not np.ndarray or item.nbytes < _ATTACHMENT_BYTES:
             return None
         if not item.flags.c_contiguous or item.dtype.kind not in "biuf":
             return None

@@ -20,7 +20,7 @@ from .._folders.place import Place
 from .._kernels import layout
 from .._runtime.blas import one_blas_thread
 from .._runtime.waiting import WorkerLost
-from .messages import Message, Parcel
+from .messages import Attachment, Message
 from .shard import BlockData, Shard, aligned
 from .tree import Sums, tree_sum
 from .work import PassResult
@@ -61,7 +61,7 @@ class Order(NamedTuple):
     keep: frozenset[int]
     save: Mapping[int, Place]  # block k goes to ``place / k``
     sources: Mapping[int, Sequence[Callable[[], np.ndarray]]]  # saved arrays that the shard does not have
-    parcels: tuple[str, ...]  # the names of those that come with it
+    attachments: tuple[str, ...]  # the names of those that come with it
     columns: int = 0  # their number, if the shard is to tell which of them it has entries in
 
 
@@ -74,12 +74,12 @@ class Notes(NamedTuple):
     columns: np.ndarray | None  # one bit for each
 
 
-def carry_out(shard: Shard, held: Held, order: Order, parcels: Mapping[str, Parcel]) -> PassResult:
+def carry_out(shard: Shard, held: Held, order: Order, attachments: Mapping[str, Attachment]) -> PassResult:
     """The last of the sums is a list with the shard's ``Notes``."""
     if not shard.numbers:
         return PassResult(None, None)
     with one_blas_thread():
-        run = _Run(shard, held, order, parcels)
+        run = _Run(shard, held, order, attachments)
         sums = tree_sum(map(run.block, range(len(shard.numbers)), run.entries()), len(shard.numbers))
     for number in held.keys() - order.keep:
         del held[number]
@@ -88,9 +88,9 @@ def carry_out(shard: Shard, held: Held, order: Order, parcels: Mapping[str, Parc
 
 
 class _Run:
-    def __init__(self, shard: Shard, held: Held, order: Order, parcels: Mapping[str, Parcel]) -> None:
+    def __init__(self, shard: Shard, held: Held, order: Order, attachments: Mapping[str, Attachment]) -> None:
         self.shard, self.held, self.order = shard, held, order
-        self.calls = [step.message.read(parcels) for step in order.steps]
+        self.calls = [step.message.read(attachments) for step in order.steps]
         self.last_use = {
             number: k for k, step in enumerate(order.steps) for number in (step.number, *step.inputs)
         }
@@ -162,14 +162,14 @@ class _Run:
 _held: dict[Any, Held] = {}  # in this process, by the key under which Dask has the shard
 
 
-def on_worker(shard: Shard, keyed: tuple[Any, Order], *parcels: Parcel) -> PassResult:
+def on_worker(shard: Shard, keyed: tuple[Any, Order], *attachments: Attachment) -> PassResult:
     key, order = keyed
     if key not in _held:
         from distributed import get_worker
 
         _held[key] = {}
         threading.Thread(target=_keep, args=(get_worker(), key), name="r2rils-keeper", daemon=True).start()
-    return carry_out(shard, _held[key], order, dict(zip(order.parcels, parcels, strict=True)))
+    return carry_out(shard, _held[key], order, dict(zip(order.attachments, attachments, strict=True)))
 
 
 def _keep(worker: Any, key: Any) -> None:

@@ -23,7 +23,7 @@ from .._folders.tall import Tall
 from .._kernels import layout
 from .cluster import ClusterRunner
 from .journal import Journal
-from .lineage import Lineage, Node, Round
+from .lineage import Agenda, Lineage, Node
 from .messages import frozen
 from .orders import Input, Notes, Step
 from .placement import Placement
@@ -196,7 +196,7 @@ class ResidentRows:
         steps = (node.step for node in nodes if node.step)
         return int(self.starts[-1]) * sum((step.width or 0) * step.dtype.itemsize for step in steps)
 
-    def _errand(self, name: str, round: Round, reports: bool, saving: list[Node]) -> Errand:
+    def _errand(self, name: str, round: Agenda, reports: bool, saving: list[Node]) -> Errand:
         return Errand(name, round, reports, {node.number: self.snapshots.new_place() for node in saving})
 
     def _settle(self, errand: Errand, notes: list[Notes]) -> None:

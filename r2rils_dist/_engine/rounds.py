@@ -1,4 +1,4 @@
-"""One round of work for rows on their workers: the orders for the shards, and their parcels."""
+"""One round of work for rows on their workers: the orders for the shards, and their attachments."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import numpy as np
 
 from .._folders.place import Place
 from .graph import Box, Each
-from .lineage import Round
-from .messages import Parcel
+from .lineage import Agenda
+from .messages import Attachment
 from .orders import Notes, Order, carry_out, on_worker
 from .placement import Placement
 from .shard import Shard
@@ -24,25 +24,27 @@ class Errand(NamedTuple):
     """A round, and what is to come of it."""
 
     name: str
-    round: Round
+    round: Agenda
     reports: bool
     save: Mapping[int, Place]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: array for node in self.round.run for name, array in node.arrays.items()}
 
-    def order(self, shard: Shard, parcels: tuple[str, ...], columns: int = 0) -> Order:
+    def order(self, shard: Shard, attachments: tuple[str, ...], columns: int = 0) -> Order:
         steps = tuple(node.step for node in self.round.run if node.step)
         blocks = slice(shard.numbers.start, shard.numbers.stop)
         sources = {node.number: node.saved.loaders[blocks] for node in self.round.load if node.saved}
         keep = frozenset(node.number for node in self.round.keep)
-        return Order(steps, self.reports, keep, self.save, sources, parcels, columns)
+        return Order(steps, self.reports, keep, self.save, sources, attachments, columns)
 
     def here(self, shards: list[Shard]) -> list[Notes]:
         """In this process, one shard after the other."""
-        parcels = {name: Parcel(array) for name, array in self.arrays().items()}
+        attachments = {name: Attachment(array) for name, array in self.arrays().items()}
         return [
-            note for shard in shards for note in carry_out(shard, {}, self.order(shard, ()), parcels).sums[-1]
+            note
+            for shard in shards
+            for note in carry_out(shard, {}, self.order(shard, ()), attachments).sums[-1]
         ]
 
 
@@ -59,22 +61,22 @@ class Residence:
     def run(self, errand: Errand) -> tuple[Sums, list[Notes]]:
         placement, steps = self.placement, [node.step for node in errand.round.run if node.step]
         sweeps, whole = any(step.sweeps for step in steps), set[str]()
-        whole.update(*(step.message.parcels for step in steps if step.all_columns))
-        parcels = self._parcels(errand.arrays(), whole)
+        whole.update(*(step.message.attachments for step in steps if step.all_columns))
+        attachments = self._attachments(errand.arrays(), whole)
         ask = self._columns if sweeps and self._touched is None and self._columns >= FEWEST_LINES else 0
         keys = placement.shard_array.__dask_keys__()
         orders = [
-            Box((key, errand.order(shard, tuple(parcels), ask)))
+            Box((key, errand.order(shard, tuple(attachments), ask)))
             for key, shard in zip(keys, placement.shards, strict=True)
         ]
-        boxes = [Each(orders), *parcels.values()]
+        boxes = [Each(orders), *attachments.values()]
         *sums, notes = placement.compute(errand.name, on_worker, boxes, over_columns=sweeps).sums
         self.held = frozenset(node.number for node in errand.round.keep)
         if ask:
             self._learn_columns(notes)
         return tuple(sums), notes
 
-    def _parcels(self, arrays: Mapping[str, np.ndarray], whole: set[str]) -> dict[str, Each]:
+    def _attachments(self, arrays: Mapping[str, np.ndarray], whole: set[str]) -> dict[str, Each]:
         """Those of the last round go first, so that the workers never hold the old and the new."""
         touched = self._touched or {}
         wanted = [
@@ -89,10 +91,10 @@ class Residence:
                 continue
             array = arrays[key[0]]
             if key[1]:
-                parts = {home: Parcel(Thin(len(array), at, array[at])) for home, at in touched.items()}
+                parts = {home: Attachment(Thin(len(array), at, array[at])) for home, at in touched.items()}
                 self._sent[key] = self.placement.send_to_workers(str(key), parts)
             else:
-                self._sent[key] = self.placement.send(str(key), [Parcel(array)])
+                self._sent[key] = self.placement.send(str(key), [Attachment(array)])
         return {key[0]: self._sent[key] for key in wanted}
 
     def _learn_columns(self, notes: list[Notes]) -> None:

@@ -37,7 +37,7 @@ class Needs(NamedTuple):
     @property
     def line(self) -> int:
         """One row of a padded factor."""
-        return padded_width(self.lanes) * self.itemsize
+        return padded_width(self.lanes, self.itemsize) * self.itemsize
 
     @classmethod
     def of_algorithm_one(cls, rank: int) -> Needs:

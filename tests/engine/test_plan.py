@@ -70,7 +70,7 @@ def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, na
     finally:
         tracemalloc.stop()
     assert {plan.resident_entries for plan in plans} == {0 if tight else 1}
-    assert 0.35 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
+    assert 0.3 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
 
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"feedback": "implicit"}])

@@ -26,7 +26,7 @@ from .problem import NO_LIMITS, Pair, PenalisedProblem
 from .tall import runs_of
 
 
-class Answers:
+class Reckoner:
     def __init__(self, problem: PenalisedProblem, settings: Settings) -> None:
         self.problem, view, values = problem, problem.view, problem.engine.matrix.values
         clipped = settings.clip and settings.ridge != 0 and view.units is None and not view.implicit

@@ -20,7 +20,7 @@ from ..._kernels import layout
 from ..._kernels.start import pattern_step
 from ..fitted import pattern_features
 from ..objectives.centres import CentreRegression
-from .problem import Pair, Pattern, PenalisedProblem
+from .problem import Pair, PatternBasis, PenalisedProblem
 from .start import random_lanes
 from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn
 
@@ -51,7 +51,7 @@ def add_features(
         gram = cross(basis, sums)
         whitening = inverse_root((gram + gram.T) / 2 + 1e-5 * np.trace(gram) * np.eye(PATTERN))
         parts.append(Pair(rows, pattern_features(turn(sums, sums, whitening), counts)))
-        problem.pattern = Pattern(basis, whitening)
+        problem.pattern = PatternBasis(basis, whitening)
     widths = [0 if side is None else side.width for side in given]
     row_parts = [part.rows for part in parts]
     if given[0] is not None and widths[0]:

@@ -19,7 +19,7 @@ from ..._report import StopReason
 from ..method import Result, Start
 from ..objectives.protocol import Objective, Tally
 from ..settings import Settings
-from .answer import Answers
+from .answer import Reckoner
 from .balance import balanced
 from .problem import Pair, PenalisedProblem
 from .sides import best_columns, best_rows, first_rows
@@ -58,7 +58,7 @@ class Penalised:
         self, problem: PenalisedProblem, objective: Objective, settings: Settings, trial: bool = False
     ) -> None:
         self.problem, self.objective, self.settings, self._trial = problem, objective, settings, trial
-        self.answers = Answers(problem, settings)
+        self.answers = Reckoner(problem, settings)
         self.rank = problem.lanes.rank
         self._point: Point | None = None
 

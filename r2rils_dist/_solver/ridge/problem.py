@@ -34,7 +34,7 @@ class Pair(NamedTuple):
     cols: np.ndarray
 
 
-class Pattern(NamedTuple):
+class PatternBasis(NamedTuple):
     """The rough SVD behind the pattern features; see ``features.py``."""
 
     basis: np.ndarray  # the right singular vectors V
@@ -52,7 +52,7 @@ class PenalisedProblem:
         # For a learned prior, ``features.add_features`` sets these.
         self.features: Pair | None = None
         self.feature_grams: list[np.ndarray] = []
-        self.pattern: Pattern | None = None
+        self.pattern: PatternBasis | None = None
 
     def _census(self) -> tuple[Pair, tuple[Masses, Masses]]:
         """The mass of each line."""
