@@ -58,7 +58,7 @@ def _mean_squares(block: BlockData, col_squares: np.ndarray) -> Sums:
     return totals, counts
 
 
-class Columns(NamedTuple):
+class ColumnBeliefs(NamedTuple):
     """The columns as the rows' posteriors see them; ``_kernels/posterior.py`` has the formulas."""
 
     Q: np.ndarray  # the means
@@ -79,7 +79,13 @@ class RowMoments(NamedTuple):
 
 
 def row_moments(
-    engine: Engine, columns: Columns, row_scales: RowOperand, prior: np.ndarray, noise: float, *, means: bool
+    engine: Engine,
+    columns: ColumnBeliefs,
+    row_scales: RowOperand,
+    prior: np.ndarray,
+    noise: float,
+    *,
+    means: bool,
 ) -> RowMoments:
     Q, S, weights, scales = columns
     (n, r), (second, width) = Q.shape, part_widths(Q.shape[1])

@@ -32,7 +32,7 @@ def part_widths(rank: int) -> tuple[int, int]:
     return padded_width(rank * (rank + 1) // 2), padded_width(rank + 2)
 
 
-class Scratch(NamedTuple):
+class RowBatch(NamedTuple):
     """The first five hold a matrix or a vector of each of eight rows, and the next two those of one."""
 
     G: np.ndarray
@@ -45,10 +45,10 @@ class Scratch(NamedTuple):
     identity: np.ndarray
 
 
-def scratch_for(rank: int) -> Scratch:
+def scratch_for(rank: int) -> RowBatch:
     first, second = part_widths(rank)
     shapes = [(first, LANES)] * 3 + [(rank, LANES)] * 2 + [(first + second,), (rank, second)]
-    return Scratch._make([*(zeros(shape, np.float64) for shape in shapes), np.eye(second)])
+    return RowBatch._make([*(zeros(shape, np.float64) for shape in shapes), np.eye(second)])
 
 
 @kernel
@@ -75,7 +75,7 @@ def row_posteriors(
     noise: float,
     P: np.ndarray,
     moments: np.ndarray,
-    scratch: Scratch,
+    scratch: RowBatch,
     width: tuple[int, ...],
 ) -> None:
     """``width`` is that of the second part. The means go to P, unless it is empty.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import planted
-from r2rils_dist._engine.exact_passes import Columns, mean_squares, row_moments
+from r2rils_dist._engine.exact_passes import ColumnBeliefs, mean_squares, row_moments
 from r2rils_dist._engine.work import RowOperand
 from r2rils_dist._kernels.packed import inverses
 from r2rils_dist._solver.exact.inner import Effort
@@ -27,7 +27,7 @@ def test_row_posteriors_equal_their_numpy_twin(rank):
     S, prior, noise = roots @ roots.transpose(0, 2, 1), rng.random(rank) + 0.1, 0.4
     weights, col_scales, row_scales = rng.random(14), 1 + rng.random(14), 1 + rng.random(30)
     with engine_for(X, rank) as engine:
-        columns = Columns(Q, S, weights, col_scales)
+        columns = ColumnBeliefs(Q, S, weights, col_scales)
         found = row_moments(engine, columns, RowOperand(row_scales), prior, noise, means=True)
 
     W, X = ~np.isnan(X), np.nan_to_num(X) / np.outer(row_scales, col_scales)

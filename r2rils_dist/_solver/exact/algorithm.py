@@ -15,7 +15,7 @@ from ..method import Result, Start
 from .inner import MOST_AUTO_STEPS
 from .problem import Problem
 from .start import first_iterate
-from .state import ExactState, Iterate, Record, Subspaces, restore_shared, shared_record
+from .state import ExactState, Iterate, StateRecord, Subspaces, restore_shared, shared_record
 from .step_one import step_one
 from .uniqueness import uniqueness_warnings
 from .updates import step_two, weight_at
@@ -57,8 +57,8 @@ class AlgorithmOne:
     def held_out_rmse(self, state: ExactState) -> float:
         return self.problem.rmse(state.estimates.best, held=True)
 
-    def record(self, state: Iterate) -> Record:
+    def record(self, state: Iterate) -> StateRecord:
         return shared_record(state) | {"U": state.subspaces.U, "V": state.subspaces.V}
 
-    def restore(self, record: Record) -> Iterate:
+    def restore(self, record: StateRecord) -> Iterate:
         return Iterate(*restore_shared(record), Subspaces(record["U"], record["V"]))

@@ -15,7 +15,7 @@ from ..tangent import LowRank
 from .inner import Effort
 from .problem import Estimates
 
-Record = dict[str, Any]
+StateRecord = dict[str, Any]
 
 
 class Subspaces(NamedTuple):
@@ -57,7 +57,7 @@ class Iterate(ExactState):
     subspaces: Subspaces
 
 
-def shared_record(state: ExactState) -> Record:
+def shared_record(state: ExactState) -> StateRecord:
     estimates, effort = state.estimates, state.effort
     return {
         "iteration": estimates.iteration,
@@ -75,7 +75,7 @@ def shared_record(state: ExactState) -> Record:
     }
 
 
-def restore_shared(record: Record) -> tuple[Estimates, Effort, int]:
+def restore_shared(record: StateRecord) -> tuple[Estimates, Effort, int]:
     """The fields of an ``ExactState``. Format 1 kept the three values of the solves under one key."""
     last, best = LowRank(record["P"], record["Q"]), LowRank(record["best_P"], record["best_Q"])
     estimates = Estimates(

@@ -15,7 +15,7 @@ from ..._report import StopReason
 from ..exact.algorithm import AlgorithmOne
 from ..exact.inner import MOST_AUTO_STEPS
 from ..exact.problem import Problem
-from ..exact.state import Record
+from ..exact.state import StateRecord
 from ..factors import Factors
 from ..method import Result, Start
 from ..settings import Settings
@@ -77,10 +77,10 @@ class Guarded:
     def held_out_rmse(self, state: Watched | Rescuing) -> float:
         return self._algorithm.held_out_rmse(state)
 
-    def record(self, state: Watched | Rescuing) -> Record:
+    def record(self, state: Watched | Rescuing) -> StateRecord:
         return record_of(state)
 
-    def restore(self, record: Record) -> Watched | Rescuing:
+    def restore(self, record: StateRecord) -> Watched | Rescuing:
         return state_of(record)
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.exact_passes import Columns
-from ..exact.state import ExactState, Iterate, Record, Subspaces, restore_shared, shared_record
+from ..._engine.exact_passes import ColumnBeliefs
+from ..exact.state import ExactState, Iterate, StateRecord, Subspaces, restore_shared, shared_record
 from .damped import FIRST_DAMPING
 from .headway import Headway
 from .variational import Beliefs
@@ -58,7 +58,7 @@ class Rescuing(ExactState):
     awake: int | None = None  # the components that variational Bayes last found above the noise
 
 
-def record_of(state: Watched | Rescuing) -> Record:
+def record_of(state: Watched | Rescuing) -> StateRecord:
     record = shared_record(state) | dict(zip(_HEADWAY, state.headway, strict=True))
     if isinstance(state, Watched):
         return record | {"phase": _ALGORITHM_ONE, "U": state.subspaces.U, "V": state.subspaces.V}
@@ -71,7 +71,7 @@ def record_of(state: Watched | Rescuing) -> Record:
     return record
 
 
-def state_of(record: Record) -> Watched | Rescuing:
+def state_of(record: StateRecord) -> Watched | Rescuing:
     if "phase" not in record:
         record = _from_format_1(record)
     shared, headway = restore_shared(record), Headway(*(record[key] for key in _HEADWAY))
@@ -79,14 +79,14 @@ def state_of(record: Record) -> Watched | Rescuing:
         return Watched(*shared, Subspaces(record["U"], record["V"]), headway)
     beliefs = None
     if "means" in record:
-        columns = Columns(*(record[key] for key in _COLUMNS))
+        columns = ColumnBeliefs(*(record[key] for key in _COLUMNS))
         beliefs = Beliefs(columns, record["row_scales"], record["variances"], record["noise"])
     phase = Phase(record["phase"])
     at = Round(phase, record["age"], record["stalls"], beliefs, record["level"], record["damping"])
     return Rescuing(*shared, headway, at, tuple(record["found"]), record["passes"], record["awake"])
 
 
-def _from_format_1(old: Record) -> Record:
+def _from_format_1(old: StateRecord) -> StateRecord:
     """Format 1 nested its values, and its variational Bayes neither scaled nor weighted a line."""
     record = old | {
         key: old["watch"][name] for key, name in zip(_HEADWAY, ("error", "step", "idle"), strict=True)

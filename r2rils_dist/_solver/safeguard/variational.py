@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.engine import Engine
-from ..._engine.exact_passes import Columns, mean_squares, row_moments
+from ..._engine.exact_passes import ColumnBeliefs, mean_squares, row_moments
 from ..._engine.work import RowOperand
 from ..._kernels.packed import inverses
 from ..tangent import LowRank, low_rank
@@ -48,7 +48,7 @@ _COHERENT = 10.0  # a line's scale that the chance of a Gaussian matrix does not
 class Beliefs(NamedTuple):
     """About the matrix with each entry divided by the scales of its row and its column."""
 
-    columns: Columns  # whose weights are the common noise over their own
+    columns: ColumnBeliefs  # whose weights are the common noise over their own
     row_scales: np.ndarray
     variances: np.ndarray  # the largest first
     noise: float
@@ -72,7 +72,7 @@ def first_beliefs(engine: Engine, V: np.ndarray, size: float) -> Beliefs:
     row_scales, col_scales = _scales(row_squares), _scales(col_squares)
     square = float(np.mean(row_squares / row_scales**2) * np.mean(col_squares / col_scales**2)) or size**2
     Q = np.linalg.qr(V)[0] * math.sqrt(n)
-    columns = Columns(np.ascontiguousarray(Q), np.zeros((n, r, r)), np.ones(n), col_scales)
+    columns = ColumnBeliefs(np.ascontiguousarray(Q), np.zeros((n, r, r)), np.ones(n), col_scales)
     return Beliefs(columns, row_scales, np.full(r, square / r), square / 2)  # half is put down to noise
 
 
@@ -87,7 +87,7 @@ def sweeps(engine: Engine, beliefs: Beliefs, temperature: float) -> tuple[Belief
     Q, S, weights, scales = beliefs.columns if beliefs.are_safe else _without_runaways(beliefs)
     operand = RowOperand(row_scales)
     for sweep in range(1, SWEEPS + 1):
-        heat, columns = temperature * noise, Columns(Q, S, weights, scales)
+        heat, columns = temperature * noise, ColumnBeliefs(Q, S, weights, scales)
         rows = row_moments(engine, columns, operand, heat / variances, heat, means=sweep == SWEEPS)
 
         noise = max(float(weights @ rows.errors / rows.counts.sum()), _LEAST_NOISE)
@@ -101,10 +101,10 @@ def sweeps(engine: Engine, beliefs: Beliefs, temperature: float) -> tuple[Belief
         Q, S, variances = _in_the_priors_basis(Q, S, rows.overall)
         variances = np.maximum(variances, _LEAST_VARIANCE * noise)
     estimate = low_rank(rows.P * row_scales[:, None], columns.Q * scales[:, None])
-    return Beliefs(Columns(Q, S, weights, scales), row_scales, variances, noise), estimate
+    return Beliefs(ColumnBeliefs(Q, S, weights, scales), row_scales, variances, noise), estimate
 
 
-def _without_runaways(beliefs: Beliefs) -> Columns:
+def _without_runaways(beliefs: Beliefs) -> ColumnBeliefs:
     """A column that its prior all but rules out goes back to it, and counts for little until it fits again.
 
     It keeps the components that are stronger than the one in which it is largest. If it truly is that
@@ -119,7 +119,7 @@ def _without_runaways(beliefs: Beliefs) -> Columns:
     Q[runaways] *= kept
     S[runaways] = np.where(kept[:, :, None] & kept[:, None], S[runaways], np.eye(r))
     weights[runaways] = beliefs.noise / (beliefs.noise + ~kept @ beliefs.variances)
-    return Columns(Q, S, weights, scales)
+    return ColumnBeliefs(Q, S, weights, scales)
 
 
 def _in_the_priors_basis(
