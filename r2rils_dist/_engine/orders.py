@@ -111,7 +111,7 @@ class _Run:
     def block(self, k: int, entries: BlockData | None) -> Sums:
         sums = None
         for place, step in enumerate(self.order.steps):
-            sums = self._apply(step, *self.calls[place], k, entries)
+            sums = self._apply(step, self.calls[place], k, entries)
             for number in {step.number, *step.inputs} - self.order.keep:
                 if self.last_use[number] == place:
                     self.held[number][k] = None
@@ -121,10 +121,8 @@ class _Run:
         self._save(k)
         return sums if sums and self.order.reports else ()
 
-    def _apply(
-        self, step: Step, function: Callable[..., Any], args: Sequence[Any], k: int, entries: BlockData | None
-    ) -> Sums | None:
-        args = [self._argument(arg, k, step.sweeps) for arg in args]
+    def _apply(self, step: Step, call: Any, k: int, entries: BlockData | None) -> Sums | None:
+        function, args = call[0], [self._argument(arg, k, step.sweeps) for arg in call[1]]
         if step.width is None:
             return tuple(function(*args))
         height = int(self.shard.row_starts[k + 1] - self.shard.row_starts[k])

@@ -55,7 +55,7 @@ class Snapshots:
 
     def copy(self, jobs: list[tuple[Place, Record, Place]], durable: bool) -> list[Record]:
         """On the workers, if there still are any and they see where the copies go."""
-        client, target = self._client and self._client(), jobs[0][2]
+        client, target = None if self._client is None else self._client(), jobs[0][2]
         if client is not None and target.url not in self._blind:
             with suppress(ClusterError):
                 mark = replace(target, inside=target.inside.rpartition("/")[0]) / METADATA

@@ -17,7 +17,7 @@ Branches = dict[int, Sums | None]  # sums of subtrees by number: the root is 1, 
 _IN_PLACE_BYTES = 2**20
 
 # The busiest thread may get this much more than an even share before the subtrees are made smaller.
-_IMBALANCE = 1.15
+_IMBALANCE = 1.2
 
 
 def tree_sum(terms: Iterable[Sums | None], count: int) -> Sums | None:
