@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import logging
 import time
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -58,7 +60,7 @@ class Checkpoint:
         check_output(path, True, KIND, storage_options)
         self._share = float(setting("r2rils.checkpoint-share", _SHARE))
         self._job: dict[str, Any] = {}  # the attributes that say which job it is
-        self._saved: Ledger | None = None
+        self._saved: Callable[[], Ledger | None] = lambda: None  # weak, or it would keep old factors
         self._next = 0.0
 
     @cached_property
@@ -104,7 +106,8 @@ class Checkpoint:
                     + _START_OVER
                 )
             tree = json.loads(folder.read("ledger").tobytes(), object_hook=partial(_read, folder))
-            ledger = self._saved = _detached(ledger_from_tree(tree))
+            ledger = _detached(ledger_from_tree(tree))
+        self._saved = weakref.ref(ledger)
         log.info("Resuming from iteration %d of the checkpoint in %s.", len(ledger.history), folder.location)
         return ledger
 
@@ -119,7 +122,7 @@ class Checkpoint:
         other.save(ledger)
 
     def save(self, ledger: Ledger) -> None:
-        if ledger is self._saved or not ledger.history:
+        if ledger is self._saved() or not ledger.history:
             return
         began = time.monotonic()
         with FolderWriter(
@@ -149,7 +152,7 @@ class Checkpoint:
                 "ridge": last.ridge,
             }
             out.publish(self._job | summary)
-        self._saved, self._next = ledger, began + (time.monotonic() - began) / self._share
+        self._saved, self._next = weakref.ref(ledger), began + (time.monotonic() - began) / self._share
         log.debug("Saved a checkpoint at iteration %d.", last.iteration)
 
 
