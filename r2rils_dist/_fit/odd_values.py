@@ -14,11 +14,22 @@ from .survey import Survey
 from .units import variables, ways_to_try
 
 _NAMED = 3
+_LOPSIDED = 0.02  # the mean weight against the largest
 
 
 def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[str]:
     """At most one, since each of these faults distorts the signs of the others."""
     values, columns, survey = matrix.values, survey, variables(survey)
+    # A stored weight is a share of the largest, so the product is the total in units of that.
+    if (
+        matrix.mean_weight
+        and matrix.mean_weight < _LOPSIDED
+        and matrix.mean_weight * matrix.n_entries < sum(matrix.shape)
+    ):
+        return [
+            f"The largest weight is {1 / matrix.mean_weight:,.0f} times their mean, so a few entries "
+            "decide the fit, and the rest count for almost nothing. Cap the weights, or use their square roots."
+        ]
     if has_a_long_tail(survey):
         return [
             f"The values are very skewed: their mean is {values.mean:.4g} and the largest is "

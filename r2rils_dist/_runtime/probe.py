@@ -31,13 +31,13 @@ log = logging.getLogger("r2rils_dist.cluster")
 ANSWER_SECONDS = 8  # a worker that takes longer joins the job once it has answered
 _NAMED = 3  # workers in a message
 
-Survey = dict[str, Any]
+Findings = dict[str, Any]
 
 
-def _surveyor() -> Callable[[], Survey]:
+def _inspector() -> Callable[[], Findings]:
     """A nested function is pickled whole, not by its name, so it runs where this package is missing."""
 
-    def survey() -> Survey:
+    def findings() -> Findings:
         import hashlib
         import importlib.resources
         import importlib.util
@@ -63,29 +63,29 @@ def _surveyor() -> Callable[[], Survey]:
             found["sources"] = digest.hexdigest()
         return found
 
-    return survey
+    return findings
 
 
 @cache
-def _own() -> Survey:
-    return _surveyor()()
+def _own() -> Findings:
+    return _inspector()()
 
 
-def _problem(survey: Survey) -> str | None:
-    if "error" in survey:
-        return f"cannot load r2rils-dist ({survey['error']})"
-    if survey["missing"]:
-        return "lacks " + ", ".join(survey["missing"]).replace("_", "-")
-    if survey["version"] != _own()["version"]:
-        return f"has r2rils-dist {survey['version']}"
-    if survey["sources"] not in (_own()["sources"], _now_on_disk(survey)):
-        return f"has another build of r2rils-dist {survey['version']}"
+def _problem(findings: Findings) -> str | None:
+    if "error" in findings:
+        return f"cannot load r2rils-dist ({findings['error']})"
+    if findings["missing"]:
+        return "lacks " + ", ".join(findings["missing"]).replace("_", "-")
+    if findings["version"] != _own()["version"]:
+        return f"has r2rils-dist {findings['version']}"
+    if findings["sources"] not in (_own()["sources"], _now_on_disk(findings)):
+        return f"has another build of r2rils-dist {findings['version']}"
     return None
 
 
-def _now_on_disk(survey: Survey) -> str:
+def _now_on_disk(findings: Findings) -> str:
     """A checkout that the client and its workers share may have been edited since the client looked."""
-    return (_own() if survey["sources"] == _own()["sources"] else _surveyor()())["sources"]
+    return (_own() if findings["sources"] == _own()["sources"] else _inspector()())["sources"]
 
 
 def _describe(problems: Mapping[str, str]) -> str:
@@ -101,9 +101,9 @@ def _describe(problems: Mapping[str, str]) -> str:
 class _Known:
     """What one client has learned of its cluster. Workers go by their addresses."""
 
-    passed: dict[str, Survey] = field(default_factory=dict)
+    passed: dict[str, Findings] = field(default_factory=dict)
     failed: set[str] = field(default_factory=set)
-    asked: dict[str, Future[Survey | None]] = field(default_factory=dict)
+    asked: dict[str, Future[Findings | None]] = field(default_factory=dict)
     scheduler_passed: bool = False
     job_has_workers: bool = False
 
@@ -134,9 +134,9 @@ def usable_workers(client: Client) -> Workers:
 
 
 def _probe_scheduler(client: Client) -> dict[str, str]:
-    def ask() -> Survey:
+    def ask() -> Findings:
         try:
-            return client.run_on_scheduler(_surveyor())
+            return client.run_on_scheduler(_inspector())
         except (OSError, CancelledError):
             raise
         except Exception as error:
@@ -149,9 +149,9 @@ def _probe_scheduler(client: Client) -> dict[str, str]:
 def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[str, str]:
     """Each is asked by itself, so that one that is frozen does not hold up the rest."""
 
-    async def ask(address: str) -> Survey | None:
+    async def ask(address: str) -> Findings | None:
         try:
-            return (await client.run(_surveyor(), workers=[address], asynchronous=True)).get(address)
+            return (await client.run(_inspector(), workers=[address], asynchronous=True)).get(address)
         except (OSError, CancelledError):  # it has left, or will be asked again
             return None
         except Exception as error:
@@ -168,13 +168,13 @@ def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[s
     for address, answer in sorted(known.asked.copy().items()):
         if not answer.done() or known.asked.pop(address, None) is None or answer.cancelled():
             continue
-        if (survey := answer.result()) is None or address not in addresses:
+        if (findings := answer.result()) is None or address not in addresses:
             continue
-        if problem := _problem(survey):
+        if problem := _problem(findings):
             problems[f"the worker {address}"] = problem
             known.failed.add(address)
         else:
-            known.passed[address] = survey
+            known.passed[address] = findings
     return problems
 
 
@@ -184,8 +184,8 @@ def on_this_machine(client: Client, addresses: Iterable[str]) -> bool:
 
     with suppress(psutil.Error):
         return all(
-            survey["host"] == socket.gethostname()
-            and abs(psutil.Process(survey["pid"]).create_time() - survey["started"]) < 2
-            for survey in (_known[client].passed[address] for address in addresses)
+            findings["host"] == socket.gethostname()
+            and abs(psutil.Process(findings["pid"]).create_time() - findings["started"]) < 2
+            for findings in (_known[client].passed[address] for address in addresses)
         )
     return False

@@ -37,3 +37,11 @@ def test_a_weight_of_zero_drops_the_entry():
     weights = np.random.default_rng(1).integers(0, 3, X.shape)
     spoilt, dropped = (rd.complete(np.where(weights, X, x), 3, weights=weights) for x in (99, np.nan))
     np.testing.assert_array_equal(completed(spoilt), completed(dropped))
+
+
+def test_a_few_entries_that_hold_nearly_all_the_weight_are_warned_of():
+    X = masked((120, 80), 2, 0.4, noise=0.3)[1]
+    weights = 1 + 1e6 * np.eye(120, 80)
+    with pytest.warns(rd.DataWarning, match="Cap the weights"):
+        rd.complete(X, 2, weights=weights)
+    assert not rd.complete(X, 2, weights=np.minimum(weights, 10)).report.warnings
