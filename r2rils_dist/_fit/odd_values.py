@@ -27,8 +27,8 @@ def value_warnings(survey: Survey, matrix: Matrix, standardised: bool) -> list[s
         and matrix.mean_weight * matrix.n_entries < sum(matrix.shape)
     ):
         return [
-            f"The largest weight is {1 / matrix.mean_weight:,.0f} times their mean, so a few entries "
-            "decide the fit, and the rest count for almost nothing. Cap the weights, or use their square roots."
+            f"The largest weight is {1 / matrix.mean_weight:,.0f} times their mean, so a few entries decide "
+            "the fit. Cap the weights, or use their square roots."
         ]
     if has_a_long_tail(survey):
         return [

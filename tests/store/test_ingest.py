@@ -293,7 +293,7 @@ def test_a_store_out_of_the_workers_sight_is_written_here_and_refused_for_a_fit(
 @pytest.mark.slow
 def test_data_stays_in_memory_if_the_workers_cannot_see_the_scratch(tmp_path, client, monkeypatch):
     monkeypatch.setattr("r2rils_dist._store.ingestion.pipeline.ALWAYS_HELD", 0)
-    monkeypatch.setattr("r2rils_dist._store.visible._blind_worker", lambda file, client: "It is blind.")
+    monkeypatch.setattr("r2rils_dist._store.visible.blind_worker", lambda file, client: "It is blind.")
     assert as_store(np.ones((40, 9)), client=client, memory="100MiB", scratch=tmp_path).path is None
     assert list(tmp_path.iterdir()) == []
 
