@@ -21,14 +21,14 @@ from .cluster import connect
 from .inputs import read_options, sources
 from .logs import log
 from .options import MEMORY, SOLVER, Given
-from .output import Result, report_fields
+from .output import Printed, report_fields
 from .reading import DUPLICATES
 from .signals import stop_gently
 
 _SUFFIX = ".checkpoint"
 
 
-def fit(given: Given) -> Result:
+def fit(given: Given) -> Printed:
     out, storage, overwrite = given["out"], given.get("storage_options"), given.get("overwrite", False)
     check_output(out, overwrite, "model", storage)
     checkpoint = _checkpoint(given)

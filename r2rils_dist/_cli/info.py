@@ -7,10 +7,10 @@ from .._folders.folder import Folder, expecting_format, kind_of, open_folder
 from .cluster import connect
 from .inputs import store_of
 from .options import STORAGE_OPTIONS, Given
-from .output import Result, log_warnings, report_fields
+from .output import Printed, log_warnings, report_fields
 
 
-def info(given: Given) -> Result:
+def info(given: Given) -> Printed:
     path, storage = given["path"], given.get("storage_options")
     if kind_of(path, storage) is None:
         return log_warnings({"kind": "entries"} | _entries(given))
@@ -26,7 +26,7 @@ def info(given: Given) -> Result:
     )
 
 
-def _entries(given: Given) -> Result:
+def _entries(given: Given) -> Printed:
     from .._engine.plan import plan_memory
     from .._fit.defaults import FEEDBACK
     from .._fit.needs import first_needs
@@ -47,7 +47,7 @@ def _entries(given: Given) -> Result:
     return result
 
 
-def _model(given: Given) -> Result:
+def _model(given: Given) -> Printed:
     from .._model import load_model
 
     model = load_model(given["path"], **given.pick(STORAGE_OPTIONS))
@@ -56,7 +56,7 @@ def _model(given: Given) -> Result:
     )
 
 
-def _checkpoint(folder: Folder) -> Result:
+def _checkpoint(folder: Folder) -> Printed:
     with expecting_format(folder.manifest):
         return {name: folder.attrs[name] for name in ("iteration", "stage", "rank", "ridge")} | {
             "job": folder.attrs["identity"]

@@ -12,7 +12,7 @@ from .cluster import connect
 from .inputs import listed_ids, read_options, sources
 from .logs import log
 from .options import CLIP, MEMORY, OVERWRITE, STORAGE_OPTIONS, Given
-from .output import Result, table_result, table_target
+from .output import Printed, table_result, table_target
 from .pipes import readable_twice
 
 _TOP = 10
@@ -23,7 +23,7 @@ def _model(given: Given) -> Model:
     return load_model(given["model"], **given.pick(STORAGE_OPTIONS))
 
 
-def evaluate(given: Given) -> Result:
+def evaluate(given: Given) -> Printed:
     model, options = _model(given), given.pick(MEMORY) | read_options(given)
     has_errors = model.report.feedback == "explicit"
     with connect(given) as client:
@@ -41,14 +41,14 @@ def evaluate(given: Given) -> Result:
                 return ranking
 
 
-def _ranking(model: Model, test: Any, given: Given, options: dict[str, Any]) -> Result:
+def _ranking(model: Model, test: Any, given: Given, options: dict[str, Any]) -> Printed:
     k, candidates = given.get("top", _TOP), listed_ids(given.get("candidates"))
     found = model.evaluate_ranking(test, k, given.get("threshold"), candidates=candidates, **options)
     ours, popular = ({name: getattr(side, name) for name in _FIGURES} for side in (found, found.popular))
     return {"top": k, **ours, "popular": popular, "rows": found.rows, "unknown_rows": found.unknown}
 
 
-def predict(given: Given) -> Result:
+def predict(given: Given) -> Printed:
     target, options = table_target(given), given.pick(CLIP, OVERWRITE) | read_options(given)
     if given.get("std"):
         options["return_std"] = True
@@ -56,7 +56,7 @@ def predict(given: Given) -> Result:
     return table_result(target, **asdict(written))
 
 
-def recommend(given: Given) -> Result:
+def recommend(given: Given) -> Printed:
     target, model = table_target(given), _model(given)
     options: dict[str, Any] = {
         **given.pick(MEMORY, OVERWRITE, STORAGE_OPTIONS),
@@ -69,7 +69,7 @@ def recommend(given: Given) -> Result:
         return table_result(target, **asdict(model.write_recommendations(target, client=client, **options)))
 
 
-def similar(given: Given) -> Result:
+def similar(given: Given) -> Printed:
     from .._model.recommend import similar
 
     target = table_target(given)

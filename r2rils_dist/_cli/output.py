@@ -13,10 +13,10 @@ from .options import Given
 if TYPE_CHECKING:
     from .._report import Report
 
-Result = dict[str, Any]
+Printed = dict[str, Any]
 
 
-def show(result: Result, *, as_json: bool) -> None:
+def show(result: Printed, *, as_json: bool) -> None:
     if as_json:
         print(to_json(result), flush=True)
         return
@@ -27,7 +27,7 @@ def show(result: Result, *, as_json: bool) -> None:
         print(line.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding), flush=True)
 
 
-def log_warnings(result: Result) -> Result:
+def log_warnings(result: Printed) -> Printed:
     for warning in result.get("warnings", ()):
         log.warning("%s", warning)
     return result
@@ -41,7 +41,7 @@ def _plain(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def report_fields(report: Report) -> Result:
+def report_fields(report: Report) -> Printed:
     settings = "rank effective_rank feedback prior ridge zero_weight"
     outcome = "noise train_rmse iterations passes stop_reason converged resumed_from seconds warnings"
     return {name: getattr(report, name) for name in f"{settings} {outcome}".split()}
@@ -56,7 +56,7 @@ def table_target(given: Given) -> Any:
     return _Terminal() if sys.stdout.isatty() else sys.stdout.buffer
 
 
-def table_result(target: Any, **counts: int) -> Result:
+def table_result(target: Any, **counts: int) -> Printed:
     """Nothing follows a table on standard output."""
     return {"out": target, **counts} if isinstance(target, str) else {}
 

@@ -10,11 +10,11 @@ from .._store import Store
 from .cluster import connect
 from .inputs import read_options, sources, store_of
 from .options import BLOCK_ENTRIES, MEMORY, OVERWRITE, SEED, STORAGE_OPTIONS, Given
-from .output import Result, log_warnings
+from .output import Printed, log_warnings
 from .reading import DUPLICATES
 
 
-def ingest(given: Given) -> Result:
+def ingest(given: Given) -> Printed:
     _check_outputs(given, "out")
     options = given.pick(BLOCK_ENTRIES, DUPLICATES, MEMORY, OVERWRITE) | read_options(given)
     with connect(given) as client:
@@ -22,7 +22,7 @@ def ingest(given: Given) -> Result:
     return log_warnings(store.describe())
 
 
-def split(given: Given) -> Result:
+def split(given: Given) -> Printed:
     _check_outputs(given, "train", "test")
     options = given.pick(OVERWRITE, SEED, STORAGE_OPTIONS) | _named(given, "test_share")
     with connect(given) as client:
@@ -31,7 +31,7 @@ def split(given: Given) -> Result:
     return {"train": _size(train), "test": _size(test)}
 
 
-def synth(given: Given) -> Result:
+def synth(given: Given) -> Printed:
     from .._store.synth import synth
 
     _check_outputs(given, "out")
@@ -52,5 +52,5 @@ def _named(given: Given, *names: str) -> dict[str, Any]:
     return {name: given[name] for name in names if name in given}
 
 
-def _size(store: Store) -> Result:
+def _size(store: Store) -> Printed:
     return {"rows": store.shape[0], "cols": store.shape[1], "entries": store.n_entries}

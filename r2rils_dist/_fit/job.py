@@ -19,24 +19,24 @@ from .._engine.engine import Engine
 from .._engine.plan import TooLittleMemory
 from .._report import Iteration, StopReason
 from .._solver.method import Method, Result, Start, stop_reason
-from .._solver.ridge.start import lifted
 from .._solver.settings import Settings
 from .given_start import Init
 from .ledger import Anchor, Attempt, Leader, Ledger
 from .methods import Methods
 from .needs import SideFeatures, is_exact
 from .scoring import scored
-from .search.exact import fits_exactly
 from .search.implicit import ImplicitSearch
 from .search.learned import LearnedSearch
 from .search.ridge import RidgeSearch
 from .search.trials import Candidate, Score
 from .units import ways_to_try
 from .validation import Validation
+from .warm_start import leads, warm_start
 
 log = logging.getLogger("r2rils_dist.solver")
 
-# A trial has only to rank its candidate, so it ends sooner than the final fit.
+# A trial has only to rank its candidate, so it ends sooner than the final fit. With a penalty, the objective
+# has a tolerance of its own.
 _EXACT_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 100
 # Two starts whose objectives agree this closely have found one minimum.
 _SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
@@ -134,19 +134,13 @@ class Job:
         figure = f"error {score.rmse:.6g}" if score.ndcg is None else f"NDCG {score.ndcg:.4f}"
         log.info("Tried %s: %s on held-out entries.", candidate, figure)
         ledger, anchor = self.ledger, self.ledger.anchor
-        if anchor is None or self._leads(score, ledger.scores[anchor.score]):
+        if anchor is None or leads(score, ledger.scores[anchor.score], self.engine.matrix):
             anchor = Anchor(len(ledger.scores), start)
         directions = ledger.directions if directions is None else directions
         self.ledger = replace(
             ledger, scores=(*ledger.scores, score), anchor=anchor, directions=directions, run=None
         )
         return score
-
-    def _leads(self, score: Score, anchor: Score) -> bool:
-        """Whether the next fit starts from this trial. Algorithm 1 must earn that from a learned prior."""
-        if anchor.candidate.ridge is None and score.ridge == 0:
-            return anchor.exact_rank is not None or fits_exactly(score, self.engine.matrix)
-        return anchor.rank != score.rank or score.error < anchor.error
 
     def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:
         """All fits share the basis of the pattern features, and the trials share the first one's features."""
@@ -158,30 +152,8 @@ class Job:
         return self._methods.of(candidate, settings, trial, loaded, basis)
 
     def _warm_start(self, candidate: Candidate) -> Start:
-        anchor, directions, matrix = self.ledger.anchor, self.ledger.directions, self.engine.matrix
-        source = self.ledger.scores[anchor.score].candidate if anchor else None
-        exact, from_exact = (
-            c is not None and is_exact(c, self.settings, matrix) for c in (candidate, source)
-        )
-        same_rank = source is not None and source.rank == candidate.rank
-        if (
-            exact
-            and directions is not None
-            and directions.shape[1] >= candidate.rank
-            and not (from_exact and same_rank)
-        ):
-            return Start(V=np.ascontiguousarray(directions[:, : candidate.rank]))
-        if anchor is None or source is None or not same_rank or source.standardised != candidate.standardised:
-            return self._init.at(candidate.rank)
-        if exact or from_exact or source.biases != candidate.biases:
-            return Start(V=anchor.start.V)
-        if candidate.ridge is None:
-            return anchor.start
-        assert anchor.start.V is not None
-        weaker = source.ridge is None or candidate.ridge < source.ridge
-        return Start(
-            V=lifted(anchor.start.V, candidate.rank) if weaker else anchor.start.V,
-            col_bias=anchor.start.col_bias,
+        return warm_start(candidate, self.ledger, self.settings, self.engine.matrix) or self._init.at(
+            candidate.rank
         )
 
     def _fit(self, candidate: Candidate) -> Outcome:

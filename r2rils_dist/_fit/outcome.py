@@ -28,7 +28,8 @@ def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: i
     rank, fitted = candidate.rank, result.fitted
     doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
     if job.engine.ridden is not None and result.ridge > 0:
-        doubts += value_warnings(job.engine.ridden, matrix, candidate.standardised)
+        # A search that was cut short may yet have come to standardise.
+        doubts += value_warnings(job.engine.ridden, matrix, candidate.standardised or reason.resumable)
     if settings.rank is not None and rank < settings.rank:
         doubts.append(
             f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "

@@ -17,9 +17,8 @@ _FEWEST_FOR_PATTERN = 50  # lines on each side
 # Errors against the spread that the biases leave, on held-out and on training entries; and their ratio.
 _PREDICTS, _ROUGHLY_FITS, _NEARLY_FITS, _RUNAWAYS = 0.5, 0.3, 0.1, 4.0
 _FEWEST_FOR_RUNAWAYS = 500  # lines on each side; on fewer, exact entries collapse the noise by themselves
-_LOWER_ERROR = (
-    0.5  # what more components must leave of Algorithm 1's training error; fitting noise leaves more
-)
+# What more components must leave of Algorithm 1's training error. Fitting noise leaves more than this.
+_LOWER_ERROR = 0.5
 _FAR_BETTER = 1.5  # what it takes to overrule spreads that are far apart
 _CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
 

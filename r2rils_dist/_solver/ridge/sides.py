@@ -10,8 +10,9 @@ from ..._engine.passes import column_grams
 from ..._engine.sizes import COLUMN_GRAMS
 from ..._kernels.columns import combine
 from ..objectives.protocol import Objective, StepEffort
+from .column_terms import ColumnTerms
+from .elimination import Elimination
 from .problem import Pair, PenalisedProblem
-from .step_one import ColumnTerms, Elimination
 from .tall import like
 
 _FIRST_STEPS = 3

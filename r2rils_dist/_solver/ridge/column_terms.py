@@ -1,0 +1,59 @@
+"""The columns' share of Step I, on the client and a run of them at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fitted import mass_terms
+from ..objectives.protocol import Moments, Objective, Prior
+from .problem import PenalisedProblem
+from .tall import like, runs_of
+
+
+class ColumnTerms:
+    """The columns' penalty adds rows to K, which need no entries."""
+
+    def __init__(
+        self, problem: PenalisedProblem, objective: Objective, C: np.ndarray, rows: Moments, doubled: bool
+    ) -> None:
+        lanes, dtype = problem.lanes, problem.lanes.dtype
+        prior: Prior = objective.priors()[1]
+        on_change = prior.penalty * (1 + doubled * lanes.factors)
+        on_change[2] += 1 - lanes.used(1)
+        diagonal = on_change.copy()
+        diagonal[1] += rows.squares[1] / problem.total * lanes.factors + lanes.bias(1)
+        diagonal[2] += objective.unobserved * rows.squares[2]
+        self.on_value, self.on_change, self._diagonal = (
+            a.astype(dtype) for a in (prior.penalty, on_change, diagonal)
+        )
+        self.all_cells = objective.unobserved * rows.gram if objective.unobserved else None  # α PᵀP
+        self.C, self.terms = C, mass_terms(problem.mass.cols[:, 0])
+        self._features = None if problem.features is None or prior.pull is None else problem.features.cols
+        self._pull = None if prior.pull is None else prior.pull.astype(dtype)
+
+    def add(self, adjoint: np.ndarray | None, gamma: float, z: np.ndarray | None) -> float:
+        """Add these rows' part of ``Kᵀ (γ·y + K z)`` to ``adjoint``, and return their part of its norm."""
+        norm2 = 0.0
+        for run in runs_of(self.C):
+            penalty = self.terms[run] @ self.on_change
+            force = np.zeros_like(penalty) if z is None else penalty * z[run]
+            if gamma:
+                force -= self.terms[run] @ (gamma * self.on_value) * self.C[run]
+                if self._features is not None and self._pull is not None:
+                    force += self._features[run] @ (gamma * self._pull)
+            norm2 += float(np.vdot(force, force / penalty))
+            if adjoint is not None:
+                adjoint[run] += force
+        return norm2
+
+    def add_all_cells(self, adjoint: np.ndarray, Z: np.ndarray, matrix: np.ndarray) -> None:
+        """``adjoint += Z @ matrix``"""
+        matrix = matrix.astype(Z.dtype)
+        for run in runs_of(Z):
+            adjoint[run] += Z[run] @ matrix
+
+    def precondition(self, p: np.ndarray) -> np.ndarray:
+        result = like(p)
+        for run in runs_of(p):
+            np.divide(p[run], self.terms[run] @ self._diagonal, out=result[run])
+        return result

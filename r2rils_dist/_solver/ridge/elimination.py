@@ -1,0 +1,110 @@
+"""The pass of Step I: each row's answer to the residual, or to a change of the columns."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine.rows import RowFactor
+from ..._engine.shard import BlockData
+from ..._engine.tree import Sums
+from ..._engine.work import Operand, Pass
+from ..._kernels import layout
+from ..._kernels.eliminate import RowProblem, eliminate
+from ..objectives.protocol import Moments, Objective, StepEffort
+from .problem import Pair, PenalisedProblem
+from .tall import cross, runs_of
+
+
+class RowTerms(NamedTuple):
+    problem: RowProblem
+    exact_lanes: int  # 0 for a rough elimination
+
+
+class Elimination:
+    """The rows' problem at an iterate. That of Step I if ``doubled``, and else their own regression."""
+
+    def __init__(
+        self,
+        problem: PenalisedProblem,
+        objective: Objective,
+        Z: Pair,
+        columns: Moments,
+        effort: StepEffort,
+        doubled: bool,
+        tolerance: float = 0.0,
+    ) -> None:
+        lanes, prior = problem.lanes, objective.priors()[0]
+        on_value, on_change = prior.penalty.copy(), prior.penalty * (1 + doubled * lanes.factors)
+        all_cells = objective.unobserved * columns.squares[2]  # QᵀQ is diagonal where this is not zero
+        on_value[2] += all_cells
+        on_change[2] += all_cells + 1 - lanes.used(0)
+        squares = columns.squares[1] / problem.total * lanes.factors + lanes.bias(0)
+        shared = RowProblem(
+            Z.cols,
+            problem.masks,
+            lanes.pad(on_value),
+            lanes.pad(on_change),
+            lanes.pad(squares),
+            effort.row_steps,
+            tolerance,
+        )
+        self.problem, self.R, self.pull = problem, Z.rows, prior.pull
+        self._terms = Operand(RowTerms(shared, lanes.used_count if effort.exact else 0))
+
+    def sweep(
+        self,
+        gamma: float,
+        z: np.ndarray | None = None,
+        *,
+        adjoint: bool,
+        coupling: np.ndarray | None = None,
+        overlap: bool = False,
+        steps: int | None = None,
+        also: tuple[Any, ...] = (),
+    ) -> tuple[Sums, RowFactor]:
+        """The rows' answer to ``γ · residual + K z``, with the sums of ``_sweep``.
+
+        The rows are also pulled by ``P @ coupling``. ``also`` holds the arguments of ``Pass.with_sum``.
+        """
+        lanes, features = self.problem.lanes, self.problem.features
+        source, pull = None, None
+        if coupling is not None:
+            source, pull = self.R, lanes.pad(coupling)
+        elif gamma and features is not None and self.pull is not None:
+            source, pull = features.rows, lanes.pad(gamma * self.pull)
+        if z is not None:
+            z = lanes.pad(z - gamma * self._terms.value.problem.C if gamma else z)
+        args = (self.R, self._terms, self._terms.token, gamma, z, source, pull, adjoint, overlap, steps)
+        work = Pass("lsqr-step", _sweep, args, 0 if steps == 0 else lanes.width)
+        return self.problem.rows.sweep(work.with_sum(*also) if also else work)
+
+
+def _sweep(
+    block: BlockData,
+    R: np.ndarray,
+    terms: RowTerms,
+    key: str,
+    gamma: float,
+    Z: np.ndarray | None,
+    source: np.ndarray | None,
+    pull: np.ndarray | None,
+    adjoint: bool,
+    overlap: bool,
+    steps: int | None,
+) -> Sums:
+    """The sums of ``eliminate``; ``Kᵀ w``, if asked for; and ``aᵀ P``, if asked for."""
+    problem = terms.problem if steps is None else terms.problem._replace(steps=steps)
+    C, sums = problem.C, np.zeros(3)
+    Kt_w = layout.zeros(C.shape, C.dtype) if adjoint else None
+    runs: Any = ((rows, block.entries.of_rows(rows), None) for rows in runs_of(R))
+    if terms.exact_lanes and problem.steps:
+        V = layout.padded(C * problem.masks[0] + problem.masks[1], C.shape[1], C.dtype)
+        runs = block.runs(key, V, problem.on_change, terms.exact_lanes)
+    for rows, entries, roots in runs:
+        given = None if source is None else source[rows] @ pull
+        direction = (-1, C) if Z is None else (1, Z)
+        A = block.out[rows] if block.out.size else None
+        sums += eliminate(entries, R[rows], problem, gamma, *direction, given, roots and roots.T, Kt_w, A)
+    return sums, C[:0] if Kt_w is None else Kt_w, cross(block.out, R) if overlap else C[:0]
