@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests start hundreds of processes, and each would compile the package's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo check test lint
 
 demo: $(VENV)/.installed
@@ -10,8 +13,9 @@ demo: $(VENV)/.installed
 check: lint
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
+# One process more than CI has cores, since the tests of clusters spend much of their time waiting.
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
