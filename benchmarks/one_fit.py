@@ -12,7 +12,7 @@ import numpy as np
 
 import r2rils_dist as rd
 
-WARM_ENTRIES = 100_000
+WARM_ENTRIES = 250_000  # enough for several blocks, so that all that a large fit needs is loaded
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
