@@ -47,8 +47,11 @@ class ImplicitObjective:
         return self
 
     def tolerance(self, iteration: int, trial: bool) -> float:
-        """The ranking settles long before the objective does."""
-        return 8e-3 if trial else 8e-4
+        """The ranking settles long before the objective does.
+
+        Under a high ``zero_weight`` most of the value is beyond any fit, so its changes are a smaller share.
+        """
+        return 8e-3 if trial else 8e-4 * min(15 / self.zero_weight, 1)
 
     def priors(self) -> tuple[Prior, Prior]:
         ridge = max(self.ridge, _LEAST_RIDGE) * self.lanes.factors

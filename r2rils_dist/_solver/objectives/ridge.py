@@ -58,7 +58,10 @@ class RidgeObjective:
         )
 
     def tolerance(self, iteration: int, trial: bool) -> float:
-        return 5e-4 if trial else 1e-4
+        """A high rank has many weak lanes, which settle slowly and hardly move a prediction."""
+        if trial:
+            return 5e-4
+        return 1e-4 * (1 if self.effort.exact else min(max(self.lanes.width / 16, 1), 4))
 
     def priors(self) -> tuple[Prior, Prior]:
         root = min(max(self.ridge, _LEAST_RIDGE), 1 / _LEAST_RIDGE) * self.lanes.factors
