@@ -13,9 +13,8 @@ demo: $(VENV)/.installed
 check: lint
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# One process more than CI has cores, since the tests of clusters spend much of their time waiting.
 test: lint
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
