@@ -101,7 +101,7 @@ def notebook(store, out):
     from jupyter_cluster import start_cluster
 
     small = {"cores": 1, "memory": "2GiB", "interface": LOOPBACK, "nanny": False}
-    with start_cluster(jobs=2, idle_seconds=3, **small) as cluster, cluster.get_client() as client:
+    with start_cluster(jobs=2, idle_seconds=10, **small) as cluster, cluster.get_client() as client:
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
         assert cluster.scheduler_address.startswith("tls://")
         assert re.fullmatch(r"/user/me/proxy/\d+/status", cluster.dashboard_link)
