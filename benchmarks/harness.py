@@ -2,6 +2,10 @@
 
 import argparse
 import json
+import os
+import shutil
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -87,6 +91,34 @@ def _peak(process):
         return process.memory_info().rss
     lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
     return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def import_path(checkout):
+    """Version 0.1.0 has its package under ``src``."""
+    return os.pathsep.join(str(Path(checkout).resolve() / folder) for folder in ("src", "."))
+
+
+def fit_command(store, *flags, client_mib=None, checkout=None):
+    """``r2rils fit`` in a process of its own: the model, saved beside the store, and the peaks in MiB.
+
+    ``checkout`` is that of another version, whose command runs in place of this one's.
+    """
+    import r2rils_dist as rd
+
+    out, env = Path(store.path).with_name("model"), dict(os.environ)
+    env |= {"SLURM_MEM_PER_NODE": str(client_mib)} if client_mib else {}  # the plan heeds it
+    env |= {} if checkout is None else {"PYTHONPATH": import_path(checkout)}
+    command = [sys.executable, "-P", "-m", "r2rils_dist", "fit", store.path, f"--out={out}", *flags]
+    shutil.rmtree(out, ignore_errors=True)
+    with (
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, env=env) as process,
+        peak_memory(process.pid) as peaks,
+    ):
+        if process.wait():
+            raise SystemExit(f"The fit with {' '.join(flags)} failed.")
+    client = peaks.pop(process.pid, 0)
+    worker = max(peaks.values(), default=0)
+    return rd.load_model(out), {"client MiB": client // MIB, "worker MiB": worker // MIB}
 
 
 def write_table(out, name, rows):

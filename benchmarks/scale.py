@@ -1,15 +1,15 @@
-"""Large generated ratings: threads, worker processes, streaming, a billion entries, and two huge sides.
+"""Large generated ratings, each fitted by the real command in a process of its own.
 
-Each case is the real command in a process of its own. Seconds are the fit's own, from the store on disk to
-the factors. The billion needs about 12 GB of disk for its store and its model, and the two huge sides as much
-for their snapshots.
+hundred   100 million on threads and on workers, resident and streamed, which must give the same bits
+billion   a billion, streamed on two workers of 2 GiB, with a client of 700 MiB
+sides     4 M x 2 M at rank 63, on two workers of 6 GiB, with a client of 4 GiB
+
+Seconds are the fit's own, from the store on disk to the factors. The last two need about 20 GB of disk each.
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -19,36 +19,20 @@ from r2rils_dist._engine.plan import WORKER_EASY, Worker, plan_for_workers, plan
 from r2rils_dist._engine.sizes import Needs, sizes_of
 from r2rils_dist._store.synth import synth
 
-from .harness import MIB, parser_for, peak_memory, timed, write_table
+from .harness import MIB, fit_command, parser_for, timed, write_table
 
 RANK, RIDGE = 15, 0.6
-CASES = ["hundred", "billion", "sides"]
-WORKERS = ("--workers", "2", "--threads", "1")
+WORKERS = ("--workers=2", "--threads=1")
 
 
-def fit(name, store, *flags, client_mib=None):
+def fit(name, store, *flags, **process):
     """A row of the table, and the model's predictions for some pairs."""
-    folder = Path(store.path).parent
-    command = [sys.executable, "-m", "r2rils_dist", "fit", store.path, f"--rank={RANK}", f"--ridge={RIDGE}"]
-    with (
-        subprocess.Popen(
-            [*command, f"--out={folder}/model", "--overwrite", "--json", *flags],
-            stdout=subprocess.DEVNULL,
-            env=os.environ
-            | ({"SLURM_MEM_PER_NODE": str(client_mib)} if client_mib else {}),  # the plan heeds it
-        ) as process,
-        peak_memory(process.pid) as peaks,
-    ):
-        if process.wait():
-            raise SystemExit(f"The fit '{name}' failed.")
-    model = rd.load_model(folder / "model")
-    report, client = model.report, peaks.pop(process.pid, 0)
-    row = {"case": name, "entries": store.n_entries, "iterations": report.iterations, "passes": report.passes}
-    row |= {"stop": str(report.stop_reason), "seconds": report.seconds}
-    row |= {"ns an entry": report.seconds / store.n_entries * 1e9}
-    row |= {"ns an entry and pass": row["ns an entry"] / report.passes}
-    row |= {"test RMSE": model.evaluate(folder / "test.parquet").rmse}
-    row |= {"client MiB": client // MIB, "worker MiB": max(peaks.values(), default=0) // MIB}
+    seconds, (model, peaks) = timed(fit_command, store, f"--rank={RANK}", *flags, **process)
+    report = model.report
+    row = {"case": name, "prior": report.prior, "iterations": report.iterations, "passes": report.passes}
+    row |= {"stop": str(report.stop_reason), "seconds": report.seconds, "with saving": seconds}
+    row |= {"ns an entry and pass": report.seconds / store.n_entries / report.passes * 1e9}
+    row |= {"test RMSE": model.evaluate(Path(store.path).with_name("test.parquet")).rmse} | peaks
     print(json.dumps(row), flush=True)
     return row, model.predict(np.arange(200), np.arange(200))
 
@@ -62,48 +46,56 @@ def least_for_workers(store):
     return int((plan.needed + rows) / WORKER_EASY) + MIB
 
 
-def generate(folder, shape, entries, **options):
-    options |= {"kind": "ratings", "rank": RANK, "test": f"{folder}/test.parquet", "client": False}
-    seconds, store = timed(synth, f"{folder}/store", shape=shape, entries=entries, memory="2GiB", **options)
+def generated(folder, shape, entries, **options):
+    if (folder / "store").exists():
+        return rd.open_store(folder / "store")
+    options |= {"kind": "ratings", "rank": RANK, "test": folder / "test.parquet", "client": False}
+    seconds, store = timed(synth, folder / "store", shape=shape, entries=entries, memory="2GiB", **options)
     print(f"Generated {entries:,} entries in {store.n_blocks} blocks in {seconds:.0f} s.", flush=True)
     return store
 
 
+def hundred(args, folder):
+    if args.tiny:
+        store = generated(folder, (2000, 300), 40_000, block_entries=10_000)
+    else:
+        store = generated(folder, (480_189, 17_770), 10**8)
+    least = plan_memory(store._matrix, Needs(RANK)).needed + MIB  # leaves no room for resident entries
+    cases = {"threads": (), "workers": WORKERS, "threads, streamed": (f"--memory={least}B",)}
+    cases["workers, streamed"] = (*WORKERS, f"--memory={least_for_workers(store)}B")
+    runs = [fit(f"100 M, {name}", store, f"--ridge={RIDGE}", *flags) for name, flags in cases.items()]
+    return [row | {"same bits": np.array_equal(predicted, runs[0][1])} for row, predicted in runs]
+
+
+def billion(args, folder):
+    store = generated(folder, (4_800_000, 17_770), 10**9)
+    flags = *WORKERS, "--memory=2GiB", f"--scratch={folder}"
+    for ridge in args.ridges:
+        yield fit("a billion", store, *flags, f"--ridge={ridge}", client_mib=700)[0]
+        if args.against:
+            yield fit("the other checkout", store, *flags, f"--ridge={ridge}", checkout=args.against)[0]
+
+
+def sides(args, folder):
+    store = generated(folder, (4_000_000, 2_000_000), 4 * 10**7)
+    flags = *WORKERS, "--memory=6GiB", "--rank=63", f"--scratch={folder}"
+    for ridge in args.ridges:
+        yield fit("4 M x 2 M", store, *flags, f"--ridge={ridge}", client_mib=4096)[0]
+
+
+CASES = {"hundred": hundred, "billion": billion, "sides": sides}
+
+
 def main(argv=None):
     parser = parser_for(__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--max-iter", type=int, default=300, help="for the billion and the huge sides")
-    parser.add_argument("--scratch", help="where the stores go")
-    args = parser.parse_args(argv)
-    rows = []
-    if "hundred" in args.cases:
-        with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
-            small = ((2000, 300), 40_000, {"block_entries": 10_000})
-            shape, entries, options = small if args.tiny else ((480_189, 17_770), 10**8, {})
-            store = generate(folder, shape, entries, **options)
-            least = (
-                plan_memory(store._matrix, Needs(RANK)).needed + MIB
-            )  # leaves no room for resident entries
-            cases = {"threads": (), "workers": WORKERS, "threads, streamed": (f"--memory={least}B",)}
-            cases["workers, streamed"] = (*WORKERS, f"--memory={least_for_workers(store)}B")
-            runs = [fit(name, store, *flags) for name, flags in cases.items()]
-        rows += [row | {"same bits": np.array_equal(predicted, runs[0][1])} for row, predicted in runs]
-    if "billion" in args.cases and not args.tiny:
-        with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
-            store = generate(folder, (4_800_000, 17_770), 10**9)
-            flags = *WORKERS, "--memory=2GiB", f"--max-iter={args.max_iter}"
-            rows.append(fit("workers of 2 GiB, streamed", store, *flags, client_mib=700)[0])
-    if "sides" in args.cases and not args.tiny:
-        with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
-            store = generate(folder, (4_000_000, 2_000_000), 4 * 10**7)
-            flags = (
-                *WORKERS,
-                "--memory=6GiB",
-                "--rank=63",
-                f"--max-iter={args.max_iter}",
-                f"--scratch={folder}",
-            )
-            rows.append(fit("4 M x 2 M at rank 63, workers of 6 GiB", store, *flags, client_mib=4096)[0])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--ridges", nargs="+", default=[RIDGE, "auto"], help="for the last two cases")
+    parser.add_argument("--against", type=Path, metavar="PATH", help="another checkout, for the billion")
+    parser.add_argument("--stores", type=Path, help="a folder that keeps the stores for another run")
+    args, rows = parser.parse_args(argv), []
+    for case in args.cases[: 1 if args.tiny else None]:
+        with nullcontext(args.stores / case) if args.stores else tempfile.TemporaryDirectory() as folder:
+            rows += CASES[case](args, Path(folder))
     return write_table(args.out, "scale", rows)
 
 

@@ -106,7 +106,7 @@ def test_a_fit_with_too_few_entries_says_that_it_has_stalled():
         report = rd.complete(problem.observed, 5, ridge=0).report
     assert any("stalled" in str(w.message) and "only 1.01 entries" in str(w.message) for w in caught)
     assert (report.stop_reason, report.converged) == ("stalled", False)
-    assert report.passes < 2000
+    assert report.passes < 1000
 
 
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():

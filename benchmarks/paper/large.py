@@ -1,6 +1,5 @@
 """Exact recovery of large matrices from few entries, and the passes that it takes."""
 
-import os
 import tempfile
 import time
 import warnings
@@ -9,10 +8,11 @@ import numpy as np
 
 import r2rils_dist as rd
 from benchmarks import planted
-from r2rils_dist._engine.plan import plan_memory
+from r2rils_dist._engine.plan import plan_for_workers
 from r2rils_dist._engine.sizes import Needs
+from r2rils_dist._runtime.workers import Worker
 
-from ..harness import MIB, peak_memory, write_table
+from ..harness import MIB, fit_command, write_table
 from .plots import panels
 from .runs import median, tally
 
@@ -26,10 +26,12 @@ CASES = [
     (5, 200_000, 10_000, 5, 5, 1.25, 0.0, PLAIN),
     (5, 200_000, 10_000, 5, 5, 2, 0.0, RANK_ONLY),
     (5, 200_000, 10_000, 5, 100_000, 2, 0.0, PLAIN),
-    (1, 200_000, 10_000, 5, 5, 1.5, 1e-3, PLAIN),
-    (1, 200_000, 10_000, 5, 5, 1.5, 1e-3, FROM_TRUTH),
+    (3, 200_000, 10_000, 5, 5, 1.5, 1e-3, PLAIN),
+    (3, 200_000, 10_000, 5, 5, 1.5, 1e-3, FROM_TRUTH),
     (1, 1_000_000, 50_000, 5, 5, 1.5, 0.0, WORKERS),
     (1, 100_000, 100_000, 10, 5, 2, 0.0, PLAIN),
+    (3, 20_000, 1000, 20, 100, 1.5, 0.0, PLAIN),
+    (3, 200_000, 10_000, 5, 5, 1.0, 0.0, PLAIN),
 ]
 
 
@@ -41,28 +43,22 @@ def large_trial(m, n, rank, condition, oversampling, noise, way, seed):
     began, facts = time.process_time(), {}
     with warnings.catch_warnings(action="ignore", category=rd.ConvergenceWarning):
         if way == WORKERS:
-            model, facts = _on_workers(problem, options)
+            model, facts = _on_workers(problem)
         else:
             model = rd.complete(problem.observed, rank, client=False, **options)
             facts = {"seconds": time.process_time() - began}
     return facts | {"passes": model.report.passes, "error": problem.rel_rmse(model)}
 
 
-def _on_workers(problem, options):
-    from distributed import Client, LocalCluster
-
-    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GiB"}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalCluster(**workers, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+def _on_workers(problem):
+    """The command in a process of its own, so that the client's peak is the fit's alone."""
+    with tempfile.TemporaryDirectory() as folder:
         store = rd.ingest(problem.observed, f"{folder}/store", client=False)
-        plan = plan_memory(store._matrix, Needs.of_algorithm_one(problem.rank), client=client)
-        with peak_memory(os.getpid()) as peaks:
-            model = rd.complete(store, problem.rank, client=client, **options)
-        on_worker = max(peaks.get(pid, 0) for pid in client.run(os.getpid).values())
-    return model, {"worker MiB": on_worker // MIB, "planned MiB": plan.expected // MIB}
+        workers = dict.fromkeys("ab", Worker(threads=1, memory=2048 * MIB))
+        plan = plan_for_workers(store._matrix, Needs.of_algorithm_one(problem.rank), None, workers)
+        flags = f"--rank={problem.rank}", "--ridge=0", "--workers=2", "--threads=1", "--memory=2GiB"
+        model, peaks = fit_command(store, *flags)
+    return model, peaks | {"client's plan": plan.client // MIB, "worker's plan": plan.expected // MIB}
 
 
 def large(bench):
@@ -74,7 +70,7 @@ def large(bench):
         passes, errors = runs.pop("passes"), runs.pop("error")
         outcome = {"recovered": tally(errors < RECOVERED), "passes": f"{passes.min()} to {passes.max()}"}
         outcome |= {"worst error": median(errors.max())}
-        rows.append(case | outcome | {fact: median(values) for fact, values in runs.items()})
+        rows.append(case | outcome | {fact: round(np.median(values)) for fact, values in runs.items()})
     return write_table(bench.out, "paper-large", rows)
 
 

@@ -67,5 +67,7 @@ def damped_step(
             return DampedStep(low_rank(moved, Q), 1 - after / before, max(damping / 10, least), solver.effort)
         if abs(math.sqrt(after) - math.sqrt(before)) <= noise:
             break
-        damping, growth = damping * growth, growth * 2
+        # A solve that ran out of steps would do so again under a damping that is still next to none.
+        ran_out = solver.effort.steps >= most_steps
+        damping, growth = max(damping * growth, FIRST_DAMPING * ran_out), growth * 2
     return DampedStep(low_rank(P, last.Q), 0.0, FIRST_DAMPING, solver.effort)

@@ -34,6 +34,7 @@ log = logging.getLogger("r2rils_dist.solver")
 _WAYS = (Phase.VARIATIONAL, Phase.SHRINKING, Phase.SHRINKING)  # of the rounds, in turn
 _LAST_ROUND_BEGINS = 210  # so that the default max_iter leaves room to end it; a first round may begin later
 _MOST_PASSES = 500  # after which no round begins, unless the matrix is small enough for factorised solves
+_HASTE = 3  # how many times sooner a long shot is given up
 _USEFUL = 0.5  # an error against the entries' size; a round keeps nothing of an estimate above it
 _SAME_VALUE = 1e-5  # two rounds whose errors agree to this share have found one minimum
 _EASY = 30.0  # the condition of the solves; random sampling stays below it, and banded sampling does not
@@ -56,13 +57,10 @@ def rescue(problem: Problem, state: Rescuing) -> Rescuing:
     estimates = problem.judged(state.estimates, estimate)
     passes = problem.engine.passes - began
     state = replace(state, estimates=estimates, passes=state.passes + passes)
-    # Ever shorter steps lead to a minimum, but with scarce entries that is not worth many passes.
-    is_hopeless = _passes_are_spent(state) and is_scarce(problem)
-    step = math.inf if is_hopeless else estimates.step
-    state = replace(
-        state,
-        headway=headway.after(state.rmse / problem.size, step, 0 if state.effort.factorised else passes),
-    )
+    step, cost = estimates.step, 0 if state.effort.factorised else passes
+    if _is_a_long_shot(problem, state):  # ever shorter steps lead to a minimum, but it is of no use
+        step, cost = math.inf, _HASTE * cost
+    state = replace(state, headway=headway.after(state.rmse / problem.size, step, cost))
     if is_variational and state.rmse > EXACT_FIT * problem.size:  # slow sweeps are no sign of a minimum
         return _with_stop(state, None)
     return _reviewed(problem, state)
@@ -85,16 +83,19 @@ def _with_stop(state: Rescuing, stop: str | None) -> Rescuing:
     return replace(state, estimates=state.estimates._replace(stop=stop))
 
 
-def _passes_are_spent(state: Rescuing) -> bool:
-    return state.passes > _MOST_PASSES and not state.effort.factorised
+def _is_a_long_shot(problem: Problem, state: Rescuing) -> bool:
+    """From scarce entries, a recovery comes in the first round and with a steadily falling error."""
+    return is_scarce(problem) and not state.effort.factorised
 
 
 def _rounds_are_over(problem: Problem, state: Rescuing) -> bool:
     found = sorted(state.found)
     twice = len(found) > 1 and found[1] <= found[0] * (1 + _SAME_VALUE)
-    spent = state.iteration > _LAST_ROUND_BEGINS or _passes_are_spent(state)
+    spent = state.iteration > _LAST_ROUND_BEGINS or (
+        state.passes > _MOST_PASSES and not state.effort.factorised
+    )
     is_trial = problem.held_share > 0  # which has only to rank its setting, and gets one round
-    return bool(found) and (twice or spent or is_trial)
+    return bool(found) and (twice or spent or is_trial or _is_a_long_shot(problem, state))
 
 
 def _is_beyond_doubt(problem: Problem, state: Rescuing) -> bool:
