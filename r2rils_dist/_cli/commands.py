@@ -143,6 +143,7 @@ _COMMANDS = (
             Option("ridge", "auto|X", o.RIDGE.parse, "the fit that is planned: 0 takes more memory"),
             choice("feedback", "explicit|implicit", "implicit: read and plan the entries as interactions"),
             DUPLICATES,
+            o.SCRATCH,
         ),
         reads=True,
         heavy=True,

@@ -28,6 +28,7 @@ def info(given: Given) -> Printed:
 
 def _entries(given: Given) -> Printed:
     from .._engine.plan import plan_memory
+    from .._engine.snapshots import Folders
     from .._fit.defaults import FEEDBACK
     from .._fit.needs import first_needs
 
@@ -39,8 +40,11 @@ def _entries(given: Given) -> Printed:
         if rank is not None:
             ridge, memory = given.get("ridge", "auto"), given.get("memory")
             needs = first_needs(store._matrix, rank, None if ridge == "auto" else ridge, feedback)
+            folders = Folders(given.get("scratch"), storage_options=given.get("storage_options"))
             try:
-                plan = str(plan_memory(store._matrix, needs, memory=memory, client=client or None))
+                plan = str(
+                    plan_memory(store._matrix, needs, memory=memory, client=client or None, folders=folders)
+                )
             except InputError as refusal:  # here that is an answer, not a fault
                 plan = str(refusal)
             result["memory_plan"] = plan

@@ -52,7 +52,7 @@ CLIP = flag("clip", "keep predictions within the range of the training values (d
 BLOCK_ENTRIES = Option(
     "block_entries", "N", whole(1), "entries in each block of the store (default: by its size)"
 )
-SCRATCH = Option("scratch", "DIR", text, "for an input that is ingested on the way; the workers must see it")
+SCRATCH = Option("scratch", "DIR", text, "for temporary files, which may be large; the workers must see it")
 STORAGE_OPTIONS = Option(
     "storage_options",
     "KEY=VALUE",

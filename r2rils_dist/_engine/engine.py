@@ -14,6 +14,7 @@ from .._runtime.control import stop_when
 from .._store.matrix import Matrix
 from .plan import Plan, plan_for_process, plan_for_workers, reason_to_gather
 from .rows import GatheredRows, Rows
+from .shelf import Shelf
 from .sizes import Needs
 from .snapshots import Folders, Snapshots, shared_snapshots
 from .threads import ThreadRunner
@@ -53,6 +54,7 @@ class Engine:
         self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
         self._memory, self.must_stop, self._rider = memory, must_stop, rider
         self._folders = folders or Folders()
+        self.shelf = Shelf(self._folders)
         self._runner: _Runner | None = None
         self._prepared: tuple[View, Needs] | None = None
 
@@ -123,6 +125,7 @@ class Engine:
         self._gathered.close()
         self.rows = self._gathered
         vars(self).pop("_snapshots", None)
+        self.shelf.close()
 
     def _close_runner(self) -> None:
         if self._runner is not None:

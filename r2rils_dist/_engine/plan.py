@@ -24,6 +24,8 @@ from .tree import subtrees
 if TYPE_CHECKING:
     from distributed import Client
 
+    from .snapshots import Folders
+
 SMALL = 200_000  # entries; below this, threads cost more than they save
 WORKER_EASY = 0.68  # of a worker's limit; Dask starts to spill at 70 %
 _PROCESS_EASY = 0.9
@@ -159,7 +161,12 @@ def plan_for_workers(
 
 
 def plan_memory(
-    matrix: Matrix, needs: Needs, *, memory: int | str | None = None, client: Client | None = None
+    matrix: Matrix,
+    needs: Needs,
+    *,
+    memory: int | str | None = None,
+    client: Client | None = None,
+    folders: Folders | None = None,
 ) -> Plan:
     """The plan that a fit would follow now. A fit that cannot be held is refused, with what it needs."""
     workers = usable_workers(client) if client is not None and len(matrix.loaders) > 1 else {}
@@ -168,6 +175,6 @@ def plan_memory(
     from .snapshots import Folders, shared_snapshots
 
     why = reason_to_gather(matrix, needs)
-    if why is None and isinstance(found := shared_snapshots(client, matrix, Folders()), str):
+    if why is None and isinstance(found := shared_snapshots(client, matrix, folders or Folders()), str):
         why = found
     return plan_for_workers(matrix, needs, memory, workers, why)

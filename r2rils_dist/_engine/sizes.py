@@ -14,7 +14,9 @@ from .._store.matrix import Matrix
 ROOTS_AT_A_TIME = 2 * MIB
 COLUMN_GRAMS = 16 * MIB  # with a penalty they are made only if they take less
 LOG_BYTES = 128 * MIB  # of the messages that the client keeps, to replay rows that a worker has lost
+SHELF_BYTES = 16 * MIB  # a larger array that a job keeps for later goes to a temporary folder
 PATTERN = 32  # the singular vectors of a learned prior's pattern features
+_KEPT = 4  # arrays over the columns that a job may keep from its start and its earlier fits
 _SCRATCH = 4 * MIB  # of a task: Gram roots that are not kept, runs of products, tiles of scores
 
 
@@ -28,7 +30,7 @@ class Needs(NamedTuple):
     features: tuple[int, int] = (0, 0)  # that a learned prior has for each stored row, and for each column
     weighted: bool = False
     tables: int = 0  # the user's features, as the client holds them
-    alone: bool = False  # whether it is its job's only fit, so that no columns are kept from another
+    validated: bool = False  # whether each iterate is scored on a validation set
 
     @property
     def lanes(self) -> int:
@@ -105,15 +107,17 @@ def _algorithm_one(matrix: Matrix, needs: Needs, line: int) -> tuple[float, floa
 
 
 def _penalised(matrix: Matrix, needs: Needs, line: int) -> tuple[float, float, float, float]:
-    """As above. Six copies of a side are the iterate and Step II's result, old and new, and two changes."""
+    """As above. The copies of a side are the iterate and Step II's result, old and new, and the changes."""
     (m, n), features = matrix.shape, [count * needs.itemsize for count in needs.features]
     pattern = PATTERN * needs.itemsize * (needs.features[0] > PATTERN)
     rows = m * max(6 * line + features[0], 5 * line + features[0] + pattern, 2 * features[0])
     vectors_of_lsqr = 12 * n * line * 8 // needs.itemsize if needs.roots else 0
-    cols = n * ((6 if needs.alone else 8) * line + features[1] + 3 * pattern) + vectors_of_lsqr
+    copies = 5 + (matrix.transposed or needs.validated)  # for the last solve of the user's rows, or a score
+    cols = n * (features[1] + max(copies * line, 4 * pattern)) + vectors_of_lsqr
+    cols += _KEPT * min(n * max(line, pattern), SHELF_BYTES)
     survey = 72 * (m if matrix.transposed else n)
     grams = n * (needs.rank + 1) * line
     grams *= matrix.transposed and grams * 8 // needs.itemsize <= COLUMN_GRAMS
     block_sum = max(n * line, n * pattern, 0 if matrix.transposed else survey, grams)
     small_matrices = 16 * 8 * (line // needs.itemsize + max(needs.features)) ** 2
-    return rows, cols + 2 * survey + 8 * grams + small_matrices, block_sum, 0
+    return rows, cols + survey + 8 * grams + small_matrices, block_sum, 0

@@ -8,17 +8,18 @@ import time
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._engine.snapshots import Snapshots
+from .._engine.shelf import Shelf
 from .._errors import DamagedError, InputError
 from .._folders.folder import Folder, Options, expecting_format, kind_of, open_folder
 from .._folders.tall import Tall
 from .._folders.writer import FolderWriter, check_output, remove_folder
 from .._runtime.settings import setting
+from .._solver.method import Result
 from .._solver.ridge.answer import settled
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
@@ -87,7 +88,7 @@ class Checkpoint:
         """Whether ids that are times keep the input's spelling, as in a job begun under format 1."""
         return self._folder is not None and (self._folder.version == 1 or "verbatim" in self._folder.attrs)
 
-    def resume(self, identity: dict[str, Any]) -> Ledger:
+    def resume(self, identity: dict[str, Any], shelf: Shelf) -> Ledger:
         """The ledger to go on from, which is empty if nothing has been saved."""
         self._job, folder = (
             {"identity": identity} | ({"verbatim": True} if self.verbatim else {}),
@@ -106,7 +107,7 @@ class Checkpoint:
                     + _START_OVER
                 )
             tree = json.loads(folder.read("ledger").tobytes(), object_hook=partial(_read, folder))
-            ledger = _detached(ledger_from_tree(tree))
+            ledger = _detached(ledger_from_tree(tree), shelf)
         self._saved = weakref.ref(ledger)
         log.info("Resuming from iteration %d of the checkpoint in %s.", len(ledger.history), folder.location)
         return ledger
@@ -157,7 +158,7 @@ class Checkpoint:
 
 
 def _write(out: FolderWriter, name: str, array: Any) -> dict[str, Any]:
-    """Rows that are on their workers are written a block at a time."""
+    """An array that is on the workers or on the shelf is written a piece at a time."""
     array = array.array() if hasattr(array, "array") else array
     if not isinstance(array, Tall) or array.ndim == 1:
         out.write(name, array)
@@ -178,12 +179,20 @@ def _read(folder: Folder, item: dict[str, Any]) -> Any:
     return Tall(starts, readers, tuple(first["shape"][1:]), first["dtype"])
 
 
-def _detached(ledger: Ledger) -> Ledger:
-    """Its results outlive the checkpoint's files, which the next saves replace. The rest is read at once."""
-    folder = cache(Snapshots)
-    own = partial(settled, keep=lambda array: folder().write(array))
-    leader = ledger.leader and ledger.leader._replace(result=own(ledger.leader.result))
-    return replace(ledger, best=ledger.best and own(ledger.best), leader=leader)
+def _detached(ledger: Ledger, shelf: Shelf) -> Ledger:
+    """Without the checkpoint's files, which the next saves replace. The fit under way is read at once."""
+
+    def own(result: Result) -> Result:
+        return settled(result, shelf.copy).with_columns(shelf.copy)
+
+    anchor, best, leader = ledger.anchor, ledger.best, ledger.leader
+    return replace(
+        ledger,
+        anchor=anchor and anchor.with_columns(shelf.copy),
+        directions=shelf.copy(ledger.directions),
+        best=best and own(best),
+        leader=leader and leader._replace(result=own(leader.result)),
+    )
 
 
 def remove_checkpoint(path: Any, storage_options: Options = None) -> None:

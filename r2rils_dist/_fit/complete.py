@@ -212,11 +212,10 @@ def complete(
         one_blas_thread(),
         closing(Engine(matrix, cluster, memory, deadline.reached, rider, folders)) as engine,
     ):
-        start, ledger = Init(init, matrix, settings.rank, settings.seed, settings.feedback), Ledger()
+        start, ledger = Init(init, matrix, settings, engine.shelf), Ledger()
         if saves is not None:
-            ledger = saves.resume(job_identity(matrix, settings, start.name, held, features)).under(
-                settings.max_iter
-            )
+            identity = job_identity(matrix, settings, start.name, held, features)
+            ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)
         resumed_from = len(ledger.history) or None
         checks = None if held is None else Validation(matrix, held, settings.clip)
         job = Job(engine, settings, ledger, start, features, checks)

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.shelf import Shelf
 from .._errors import InputError
 from .._model import Model
 from .._solver.method import Start
-from .._solver.tangent import low_rank
+from .._solver.product_svd import Lines, product_svd
+from .._solver.settings import Settings
 from .._store.matrix import Matrix
 
 log = logging.getLogger("r2rils_dist.solver")
@@ -29,23 +31,24 @@ def check_form(init: Any) -> None:
 class Init:
     """``name`` tells one start from another, for a checkpoint."""
 
-    def __init__(self, init: Any, matrix: Matrix, rank: int | None, seed: int, feedback: str) -> None:
-        self._seed = seed
+    def __init__(self, init: Any, matrix: Matrix, settings: Settings, shelf: Shelf) -> None:
+        self._seed, rank = settings.seed, settings.rank
         self.pattern: bool | None = None  # whether an earlier model with a learned prior had pattern features
         if isinstance(init, Model) and init.report.prior == "learned" and init.rank == rank:
             self.pattern = init._objective.cols.basis is not None
         if isinstance(init, str):
             self.start, self.name = Start(random=init == "random"), init
             return
-        self.start = (
-            _from_model(init, matrix, rank, feedback)
+        start = (
+            _from_model(init, matrix, rank, settings.feedback)
             if isinstance(init, Model)
             else _from_pair(init, matrix, rank)
         )
         digest = hashlib.sha256()
-        for array in (self.start.U, self.start.V, self.start.col_bias):
+        for array in (start.U, start.V, start.col_bias):
             digest.update(b"" if array is None else np.ascontiguousarray(array).data)
         self.name = f"given factors ({digest.hexdigest()[:12]})"
+        self.start = start._replace(U=shelf.put(start.U), V=shelf.put(start.V))
 
     def at(self, rank: int) -> Start:
         """At another rank, the start keeps its leading directions or gains random ones."""
@@ -53,7 +56,7 @@ class Init:
         if V is None or V.shape[1] == rank:
             return self.start
         extra = np.random.default_rng(self._seed).standard_normal((len(V), max(rank - V.shape[1], 0)))
-        return Start(V=np.hstack([V[:, :rank], extra]))
+        return Start(V=np.hstack([np.asarray(V)[:, :rank], extra]))
 
 
 def _from_pair(pair: Any, matrix: Matrix, rank: int | None) -> Start:
@@ -90,9 +93,8 @@ def _from_model(model: Model, matrix: Matrix, rank: int | None, feedback: str) -
         "Starting from an earlier model, which knows %d of the %d %ss.", (known >= 0).sum(), len(known), side
     )
     as_it_is = model.report.ridge > 0 and rank == factors.rank and model.report.feedback == feedback
-    V = (factors.Q if as_it_is else low_rank(np.asarray(factors.P), np.asarray(factors.Q)).Q)[known].astype(
-        np.float64
-    )
+    P, Q = (Lines(len(side), side.__getitem__) for side in (factors.P, factors.Q))
+    V = (factors.Q if as_it_is else product_svd(P, Q)[1])[known].astype(np.float64, copy=False)
     col_bias = factors.col_bias[known].astype(np.float64)
     V[known < 0], col_bias[known < 0] = 0, 0
     return Start(V=V, col_bias=col_bias if as_it_is else None)

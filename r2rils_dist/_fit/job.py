@@ -11,6 +11,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,9 +65,10 @@ class Job:
     ) -> None:
         self.engine, self.settings, self.ledger = engine, settings, ledger
         self.unaffordable: list[str] = []  # why a trial was left out
-        self._init, self._validation, self._methods = init, validation, Methods(engine, settings, features)
+        self._init, self._validation = init, validation
+        self._methods = Methods(engine, settings, features, validated=validation is not None)
         self._began = time.monotonic() - (ledger.history[-1].seconds if ledger.history else 0)
-        self._latest: tuple[Candidate, Method, Any] | None = None
+        self._latest: tuple[Candidate, Callable[[], Result]] | None = None
         engine.passes = ledger.history[-1].passes if ledger.history else 0
 
     @property
@@ -91,8 +93,8 @@ class Job:
         """The best answer that needs no further pass."""
         if self._latest is None:
             return None
-        candidate, method, state = self._latest
-        result = self.ledger.leader.result if self.ledger.leader else method.result(state)
+        candidate, latest = self._latest
+        result = self.ledger.leader.result if self.ledger.leader else latest()
         return Outcome(min(result, self.ledger.best or result, key=_objective), candidate, reason)
 
     def _choose(self) -> Candidate:
@@ -126,17 +128,22 @@ class Job:
             score = Score(candidate, math.inf, math.inf, candidate.ridge or 0.0)
             self.ledger = replace(self.ledger, scores=(*self.ledger.scores, score))
             return score
-        state, reason = self._iterate(candidate, method, self._warm_start(candidate), 0, most, "search")
+        state, reason = self._iterate(candidate, method, 0, most, "search")
 
-        score, start, directions = scored(candidate, method, state, bool(self.engine.view.held_share))
+        result, shelve = method.result(state), self.engine.shelf.put
+        score, learned, directions = scored(
+            candidate, method, state, result, bool(self.engine.view.held_share)
+        )
+        factors = self._set_aside(candidate, result).factors
         if reason == StopReason.MAX_ITER and most < _TRIAL_ITERATIONS:
             score = score._replace(cut_short_at=most)
         figure = f"error {score.rmse:.6g}" if score.ndcg is None else f"NDCG {score.ndcg:.4f}"
         log.info("Tried %s: %s on held-out entries.", candidate, figure)
         ledger, anchor = self.ledger, self.ledger.anchor
         if anchor is None or leads(score, ledger.scores[anchor.score], self.engine.matrix):
-            anchor = Anchor(len(ledger.scores), start)
-        directions = ledger.directions if directions is None else directions
+            start = Start(V=factors.Q, col_bias=factors.col_bias, learned=learned)
+            anchor = Anchor(len(ledger.scores), start).with_columns(shelve)
+        directions = ledger.directions if directions is None else shelve(directions)
         self.ledger = replace(
             ledger, scores=(*ledger.scores, score), anchor=anchor, directions=directions, run=None
         )
@@ -151,10 +158,17 @@ class Job:
         basis = next((record["basis"] for record in records if record and "basis" in record), None)
         return self._methods.of(candidate, settings, trial, loaded, basis)
 
-    def _warm_start(self, candidate: Candidate) -> Start:
-        return warm_start(candidate, self.ledger, self.settings, self.engine.matrix) or self._init.at(
-            candidate.rank
-        )
+    def _start(self, candidate: Candidate, number: int) -> Start:
+        if number:
+            return Start(random=True)
+        start = warm_start(candidate, self.ledger, self.settings, self.engine.matrix)
+        return start or self._init.at(candidate.rank)
+
+    def _set_aside(self, candidate: Candidate, result: Result) -> Result:
+        """Only this stays of a fit that has ended, so that the next one has all the memory."""
+        result = result.with_columns(self.engine.shelf.put)
+        self._latest = candidate, lambda: result
+        return result
 
     def _fit(self, candidate: Candidate) -> Outcome:
         method = self._method(candidate, self.settings, trial=False)
@@ -163,23 +177,26 @@ class Job:
             log.info("The %s are standardized: each is scaled by its own spread.", lines)
         exact = is_exact(candidate, self.settings, self.engine.matrix)
         while not self._settled(_SAME_EXACT if exact else _SAME_RIDGE):
-            number = len(self.ledger.attempts)
-            start = Start(random=True) if number else self._warm_start(candidate)
-            state, reason = self._iterate(candidate, method, start, number, self.settings.max_iter, "fit")
-            self._keep()
-            result, leader = method.finish(state), self.ledger.leader
-            if leader is not None and self._validation is not None:
-                error = self._validation.rmse(result)
-                earlier = leader.result._replace(
-                    warnings=result.warnings, effective_rank=result.effective_rank
-                )
-                result = result._replace(objective=error) if error <= leader.rmse else earlier
-            attempts = (*self.ledger.attempts, Attempt(result.objective, reason, state.iteration))
-            best = min(self.ledger.best or result, result, key=_objective)
-            self.ledger = replace(self.ledger, attempts=attempts, best=best, run=None, leader=None)
+            self._attempt(candidate, method)
         assert self.ledger.best is not None
         reason = StopReason(min(self.ledger.attempts, key=_objective).stop_reason)
         return Outcome(self.ledger.best, candidate, reason)
+
+    def _attempt(self, candidate: Candidate, method: Method) -> None:
+        """The final fit from one more start."""
+        number = len(self.ledger.attempts)
+        state, reason = self._iterate(candidate, method, number, self.settings.max_iter, "fit")
+        self._keep()
+        result, leader = method.finish(state), self.ledger.leader
+        if leader is not None and self._validation is not None:
+            error = self._validation.rmse(result)
+            earlier = leader.result._replace(warnings=result.warnings, effective_rank=result.effective_rank)
+            result = result._replace(objective=error) if error <= leader.rmse else earlier
+        attempts = (*self.ledger.attempts, Attempt(result.objective, reason, state.iteration))
+        if number < self.settings.restarts:
+            result = self._set_aside(candidate, result)
+        best = min(self.ledger.best or result, result, key=_objective)
+        self.ledger = replace(self.ledger, attempts=attempts, best=best, run=None, leader=None)
 
     def _settled(self, same: float) -> bool:
         """Whether the starts are used up, or one was exact, or the best value has been seen twice."""
@@ -191,13 +208,14 @@ class Job:
         return len(attempts) > 1 and attempts[1].objective <= attempts[0].objective * (1 + same)
 
     def _iterate(
-        self, candidate: Candidate, method: Method, start: Start, number: int, most: int, stage: str
+        self, candidate: Candidate, method: Method, number: int, most: int, stage: str
     ) -> tuple[Any, StopReason]:
         if self.ledger.run is None:
-            state = method.start(start, np.random.default_rng([self.settings.seed, number]))
+            rng = np.random.default_rng([self.settings.seed, number])
+            state = method.start(self._start(candidate, number), rng)
         else:
             state = method.restore(self.ledger.run)
-            self._latest = candidate, method, state
+            self._latest = candidate, partial(method.result, state)
         while (reason := stop_reason(state, most)) is None:
             leader = self.ledger.leader
             if leader is not None and state.iteration - leader.iteration >= method.patience:
@@ -209,11 +227,12 @@ class Job:
     def _record(self, candidate: Candidate, method: Method, state: Any, stage: str) -> None:
         leader, error, history = self.ledger.leader, None, self.ledger.history
         if self._validation is not None and stage == "fit":
-            latest = method.latest(state)
-            result = latest if isinstance(latest, Result) else Result(latest, state.rmse, math.inf)
+            result = method.latest(state)
             error = self._validation.rmse(result)
             if leader is None or error < leader.rmse:
-                leader = Leader(result._replace(objective=error), error, state.iteration)
+                result = result._replace(objective=error).with_columns(self.engine.shelf.put)
+                leader = Leader(result, error, state.iteration)
+            del result
         ridge = state.ridge if candidate.ridge is None else candidate.ridge
         step = Iteration(
             len(history) + 1,
@@ -226,7 +245,7 @@ class Job:
             self.seconds,
         )
         self.ledger = replace(self.ledger, history=(*history, step), run=method.record(state), leader=leader)
-        self._latest = candidate, method, state
+        self._latest = candidate, partial(method.result, state)
         if self._observe(step):
             raise _CallbackStop
 

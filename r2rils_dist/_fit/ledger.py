@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,14 @@ class Anchor(NamedTuple):
 
     score: int  # its place in the ledger's scores
     start: Start
+
+    def with_columns(self, change: Callable[[Any], Any]) -> Anchor:
+        """With ``change`` applied to each of its large arrays over the columns."""
+        learned = self.start.learned
+        learned = learned and learned | {
+            key: change(learned[key]) for key in ("C", "basis") if key in learned
+        }
+        return self._replace(start=self.start._replace(V=change(self.start.V), learned=learned))
 
 
 class Attempt(NamedTuple):

@@ -38,8 +38,8 @@ log = logging.getLogger("r2rils_dist.solver")
 class Methods:
     """The last problem is kept, since the trials of a search mostly share theirs."""
 
-    def __init__(self, engine: Engine, settings: Settings, features: SideFeatures) -> None:
-        self._engine, self._settings, self._features = engine, settings, features
+    def __init__(self, engine: Engine, settings: Settings, features: SideFeatures, validated: bool) -> None:
+        self._engine, self._settings, self._features, self._validated = engine, settings, features, validated
         self._last: tuple[tuple[object, ...], PenalisedProblem] | None = None
 
     @property
@@ -49,7 +49,7 @@ class Methods:
     def survey(self, first: Candidate) -> Survey:
         """If no pass has been made, the blocks are read as the ``first`` trial will want them."""
         if self._engine.ridden is None and self._engine.plan is None:
-            needs = needs_of(first, self._settings, self._engine.matrix)
+            needs = self._needs(first)
             self._engine.plan_for(self._view(first._replace(standardised=False), needs, True), needs)
         survey: Survey = self._engine.ride()
         return survey if self._settings.standardize else variables(survey)
@@ -83,8 +83,7 @@ class Methods:
         return Penalised(problem, self._objective(candidate, problem), settings, trial)
 
     def _problem(self, candidate: Candidate, trial: bool, basis: np.ndarray | None) -> PenalisedProblem:
-        engine, matrix = self._engine, self._engine.matrix
-        needs = needs_of(candidate, self._settings, matrix, self._features)
+        engine, matrix, needs = self._engine, self._engine.matrix, self._needs(candidate)
         view, biases = self._view(candidate, needs, trial), has_biases(candidate, self._settings)
         # Where each line of one side has a scale, a bias of the other side would have none.
         biased = (biases, biases) if view.units is None else (view.units.of_rows, not view.units.of_rows)
@@ -105,6 +104,10 @@ class Methods:
             add_features(problem, "pattern" in candidate.features, basis, (rows, cols), self._settings.seed)
         self._last = key, problem
         return problem
+
+    def _needs(self, candidate: Candidate) -> Needs:
+        needs = needs_of(candidate, self._settings, self._engine.matrix, self._features)
+        return needs._replace(validated=self._validated)
 
     def _view(self, candidate: Candidate, needs: Needs, trial: bool) -> View:
         matrix, settings = self._engine.matrix, self._settings

@@ -56,7 +56,6 @@ def needs_of(
         roots=weak or settings.inner_tol is not None,
         features=(rows, cols),
         weighted=candidate.graded or matrix.mean_weight is not None,
-        alone=None not in (settings.rank, settings.ridge) and not (settings.implicit or settings.restarts),
         tables=sum(side.nbytes for side in features if side is not None),
     )
 

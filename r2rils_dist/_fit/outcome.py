@@ -24,7 +24,7 @@ _CALLER = 3  # the stack level of the line that called ``complete``
 
 def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: int | None) -> Model:
     (result, candidate, reason), matrix, settings = outcome, job.engine.matrix, job.settings
-    result = settled(result)
+    result = settled(result).with_columns(np.asarray)
     rank, fitted = candidate.rank, result.fitted
     doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
     if job.engine.ridden is not None and result.ridge > 0:

@@ -29,7 +29,7 @@ def warm_start(candidate: Candidate, ledger: Ledger, settings: Settings, matrix:
     same_rank = source is not None and source.rank == candidate.rank
     continues_exact = from_exact and same_rank
     if exact and not continues_exact and directions is not None and directions.shape[1] >= candidate.rank:
-        return Start(V=np.ascontiguousarray(directions[:, : candidate.rank]))
+        return Start(V=np.ascontiguousarray(np.asarray(directions)[:, : candidate.rank]))
     if anchor is None or source is None or not same_rank or source.standardised != candidate.standardised:
         return None
     if exact or from_exact or source.biases != candidate.biases:
@@ -38,5 +38,5 @@ def warm_start(candidate: Candidate, ledger: Ledger, settings: Settings, matrix:
         return anchor.start
     assert anchor.start.V is not None
     weaker = source.ridge is None or candidate.ridge < source.ridge
-    V = lifted(anchor.start.V, candidate.rank) if weaker else anchor.start.V
+    V = lifted(np.asarray(anchor.start.V), candidate.rank) if weaker else anchor.start.V
     return Start(V=V, col_bias=anchor.start.col_bias)

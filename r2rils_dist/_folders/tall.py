@@ -102,6 +102,13 @@ class Tall:
         return piece[rows]
 
 
+def in_pieces(array: np.ndarray, piece_bytes: int) -> Tall:
+    """Views, not copies."""
+    starts = np.append(np.arange(0, len(array), max(1, piece_bytes // array[:1].nbytes)), len(array))
+    views = [partial(np.asarray, array[start:stop]) for start, stop in pairwise(starts)]
+    return Tall(starts, views, array.shape[1:], array.dtype)
+
+
 def runs(length: int, height: int) -> Iterator[np.ndarray]:
     """The positions below ``length``, so many at a time."""
     return (np.arange(start, min(start + height, length)) for start in range(0, length, height))

@@ -9,14 +9,13 @@ from __future__ import annotations
 
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .._folders.folder import ArrayReader, Folder, expecting_format
 from .._folders.place import Place
-from .._folders.tall import Tall
+from .._folders.tall import Tall, in_pieces
 from .._folders.writer import FolderWriter
 
 WHOLE_BYTES = 64 << 20  # the most in an array that is written in one piece, or held after loading
@@ -28,9 +27,7 @@ def write(writer: FolderWriter, name: str, array: Any) -> None:
         if array.nbytes <= WHOLE_BYTES:
             writer.write(name, array)
             return
-        starts = np.append(np.arange(0, len(array), max(1, PIECE_BYTES // array[:1].nbytes)), len(array))
-        views = [partial(np.asarray, array[start:stop]) for start, stop in pairwise(starts)]
-        array = Tall(starts, views, array.shape[1:], array.dtype)
+        array = in_pieces(array, PIECE_BYTES)
     names = [f"{name}_{k}" for k in range(len(array.starts) - 1)]
     records = array.write_pieces([writer.place / each for each in names], writer.durable)
     for each, record in zip(names, records, strict=True):

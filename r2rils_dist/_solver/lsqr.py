@@ -90,7 +90,8 @@ def first_step(
     del first
     product = along(v)
     length = slope / product.norm2 if product.norm2 > 0 else 0.0
-    return v * v.dtype.type(length), mix(1.0, rows, -length, product.rows)
+    v *= v.dtype.type(length)
+    return v, mix(1.0, rows, -length, product.rows)
 
 
 def _normalised(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,7 +14,7 @@ from .fitted import FittedObjective
 
 
 class Start(NamedTuple):
-    """Where a fit begins. With no arrays it is the SVD start, or a random one."""
+    """Where a fit begins. With no arrays it is the SVD start, or a random one. Large ones may be ``Tall``."""
 
     random: bool = False
     U: np.ndarray | None = None  # with V, a pair of subspaces
@@ -44,6 +46,13 @@ class Result(NamedTuple):
     ridge: float = 0.0
     effective_rank: int | None = None
 
+    def with_columns(self, change: Callable[[Any], Any]) -> Result:
+        """With ``change`` applied to each of its large arrays over the columns."""
+        fitted = self.fitted
+        if fitted is not None and fitted.cols.basis is not None:
+            fitted = replace(fitted, cols=replace(fitted.cols, basis=change(fitted.cols.basis)))
+        return self._replace(factors=replace(self.factors, Q=change(self.factors.Q)), fitted=fitted)
+
 
 class Method(Protocol):
     rank: int
@@ -57,7 +66,7 @@ class Method(Protocol):
 
     def restore(self, record: dict[str, Any]) -> Any: ...
 
-    def latest(self, state: Any) -> Factors | Result:
+    def latest(self, state: Any) -> Result:
         """The estimate of the last iteration."""
 
     def result(self, state: Any) -> Result:

@@ -49,7 +49,15 @@ FITS = {
 }
 
 
-@pytest.mark.slow
+def traced_peak(function, *args, **options):
+    tracemalloc.start()
+    try:
+        function(*args, **options)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize(
     ("name", "tight"), [*product(FITS, [True]), ("weak ridge", False), ("algorithm 1", False)]
 )
@@ -63,12 +71,7 @@ def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, na
 
     monkeypatch.setattr(engine, "plan_for_process", planned)
     rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
-    tracemalloc.start()
-    try:
-        rd.complete(store, **FITS[name], max_iter=2)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    peak = traced_peak(rd.complete, store, **FITS[name], max_iter=2)
     assert {plan.resident_entries for plan in plans} == {0 if tight else 1}
     assert 0.3 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
 
@@ -133,6 +136,30 @@ def test_rows_on_their_workers_leave_the_client_and_stream_when_they_must(store,
     assert "rows on their workers, resident" in str(many)
     assert 0 < two.resident_rows < 0.1
     assert "streamed from snapshots" in str(two)
+
+
+@pytest.mark.parametrize(
+    ("shape", "blocks", "rank", "client", "worker"),
+    [((4_000_000, 2_000_000), 16, 63, 4096, 6144), ((4_800_000, 17_770), 256, 15, 700, 2048)],
+)
+def test_the_default_fit_of_a_huge_matrix_needs_a_small_client(store, shape, blocks, rank, client, worker):
+    matrix = outline(store, *shape, blocks)
+    plan = plan_for_workers(matrix, first_needs(matrix, rank), None, workers(2, worker * MIB), None)
+    assert plan.client < client * MIB
+
+
+@pytest.mark.parametrize(("wide", "options"), [(False, {}), (True, {"ridge": 1, "restarts": 1})])
+def test_the_plan_bounds_a_client_that_holds_many_columns(tmp_path, client, monkeypatch, wide, options):
+    shape = (30_000, 32_000) if wide else (32_000, 30_000)
+    store = synth(tmp_path / "s", kind="ratings", shape=shape, entries=300_000, block_entries=150_000)
+    for name in "journal.LOG_BYTES", "plan._LARGE_SUM", "shelf.SHELF_BYTES", "sizes.SHELF_BYTES":
+        monkeypatch.setattr(f"r2rils_dist._engine.{name}", 400_000)
+    with dask.config.set({"r2rils.rows": "workers"}):
+        rd.complete(store, 15, client=False, max_iter=1, **options)  # so that no compiler runs
+        peak = traced_peak(rd.complete, store, 15, client=client, max_iter=2, **options)
+    needs = first_needs(store._matrix, 15, options.get("ridge"))
+    rows = shape[wide] * (2 * needs.line + 4 * needs.features[0])  # so few are gathered, for each start
+    assert 0.5 < peak / (sizes_of(store._matrix, needs).client + rows) < 1
 
 
 def test_why_rows_are_gathered(store):

@@ -13,6 +13,7 @@ import scipy.sparse
 from distributed import Client
 
 import r2rils_dist as rd
+from r2rils_dist._cli import main
 from r2rils_dist._engine import engine, journal, orders, snapshots
 from r2rils_dist._folders.tall import Tall
 from r2rils_dist._solver.ridge import answer
@@ -207,6 +208,14 @@ def test_without_a_shared_folder_the_rows_are_gathered_and_the_log_says_why(
     assert_same(rd.complete(store, client=client, **RIDGE), unbroken)
     assert "share no folder for snapshots" in caplog.text
     assert "--scratch" in caplog.text
+
+
+def test_info_plans_with_the_scratch_folder_that_it_is_given(store, cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(snapshots, "blind_worker", lambda mark, *a, **k: "shared" not in str(mark) and "No.")
+    words = ["info", store.path, "--rank=3", f"--scheduler={cluster.scheduler_address}"]
+    for flags, home in ([], "gathered"), ([f"--scratch={tmp_path}/shared"], "on their workers"):
+        assert main([*words, *flags]) == 0
+        assert f"rows {home}" in " ".join(capsys.readouterr().out.split())
 
 
 def test_snapshots_go_beside_the_store_if_the_scratch_folder_will_not_do(store, client, tmp_path, caplog):

@@ -95,6 +95,20 @@ def test_an_output_that_takes_no_files_is_refused_before_the_fit(processes, stor
         assert "iteration" not in log
 
 
+def test_lost_rows_come_back_from_snapshots_on_s3(processes, storage, store, unbroken, tmp_path):
+    s3 = s3fs.S3FileSystem(**storage, use_listings_cache=False)
+    s3.mkdir("scratch")
+    cluster = Cluster(processes, workers=1)
+    doomed = cluster.add_worker((signal_at_call, "r2rils_dist._engine.orders.carry_out", 14))
+    words = "fit", store, *FLAGS, f"--out={tmp_path}/model", "--scratch=s3://scratch/jobs"
+    settings = {"r2rils.rows": "workers", "r2rils.snapshot-interval": 1}
+    log = processes.command(*words, "--scheduler", cluster.address, config=settings).expect(0).log
+    doomed.expect(-signal.SIGKILL)
+    assert "Snapshots of the rows go to s3://scratch/jobs/" in log
+    assert_same_bits(tmp_path / "model", unbroken)
+    assert s3.find("scratch") == []
+
+
 def test_a_job_lives_on_s3_and_leaves_no_credentials_anywhere(processes, storage, csv, unbroken):
     s3 = s3fs.S3FileSystem(**storage, use_listings_cache=False)
     s3.mkdir("bucket")

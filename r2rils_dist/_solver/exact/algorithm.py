@@ -7,10 +7,11 @@ Stop       when the best rank-r approximation of U Bᵀ + A Vᵀ fits the entrie
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._report import StopReason
-from ..factors import Factors
 from ..method import Result, Start
 from .inner import MOST_AUTO_STEPS
 from .problem import Problem
@@ -42,8 +43,8 @@ class AlgorithmOne:
 
         return Iterate(estimates, effort, state.seed, Subspaces(U, V).contiguous())
 
-    def latest(self, state: ExactState) -> Factors:
-        return self.problem.factors(state.estimates.last)
+    def latest(self, state: ExactState) -> Result:
+        return Result(self.problem.factors(state.estimates.last), state.rmse, math.inf)
 
     def result(self, state: ExactState) -> Result:
         return self.problem.result(state.estimates)

@@ -17,7 +17,7 @@ from .step_one import best_rows
 
 def first_iterate(problem: Problem, start: Start, rng: np.random.Generator) -> Iterate:
     if start.V is not None and start.U is None and not start.random:  # the columns of an earlier fit
-        V = np.linalg.qr(start.V.astype(np.float64))[0]
+        V = np.linalg.qr(np.asarray(start.V, np.float64))[0]
         estimate = low_rank(best_rows(problem.engine, V), V)
         subspaces = Subspaces(col_norm(estimate.P), estimate.Q)
     else:
@@ -34,7 +34,7 @@ def _first_subspaces(
     if start.random:
         return rng.standard_normal((m, r)), rng.standard_normal((n, r))
     if start.U is not None and start.V is not None:
-        return start.U, start.V
+        return np.asarray(start.U), np.asarray(start.V)
     # The singular vectors of X with zeros for its missing entries, as accurate as the inner solves.
     X = passes.WeightedEntries(problem.engine, np.zeros(m), np.zeros(n), np.ones(m))
     first, tol = rng.standard_normal((n, min(padded_width(r + 3), n))), problem.settings.inner_tol

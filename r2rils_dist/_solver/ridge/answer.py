@@ -67,9 +67,6 @@ class Reckoner:
         factors = Factors(P, Q, row_bias, col_bias, fitted.mean)
         return Result(factors, rmse, value, fitted=fitted, ridge=objective.nominal_ridge)
 
-    def columns(self, C: np.ndarray, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
-        return self._columns(self._fitted(objective), C)
-
     def _fitted(self, objective: Objective) -> FittedObjective:
         view, (*sides, noise) = self.problem.view, objective.fitted()
         if (units := view.units) is not None:

@@ -6,6 +6,8 @@ what makes a rough elimination good.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._engine.tree import Sums
@@ -15,8 +17,22 @@ from .problem import Pair, PenalisedProblem
 from .tall import cross, turn
 
 
-def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair, *others: Pair) -> list[Pair]:
-    """Z, and the others under the same turns. The penalty must be the same in all the factors' lanes."""
+def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pair:
+    return problem.map(turn, Z, _turns(problem, objective, Z))
+
+
+def balanced_with(
+    problem: PenalisedProblem, objective: Objective, Z: Pair, other: Pair
+) -> tuple[Pair, Callable[[], Pair]]:
+    """Also a function that gives ``other`` under the same turns, and overwrites its columns to do so."""
+    turns = _turns(problem, objective, Z)
+    Z, rows = problem.map(turn, Z, turns), problem.rows.map(turn, problem.lanes.width, other.rows, turns[0])
+    cols = other.cols
+    return Z, lambda: Pair(rows, turn(cols, cols, turns[1]))
+
+
+def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np.ndarray, ...]:
+    """The penalty must be the same in all the factors' lanes."""
     r, weights = problem.lanes.rank, tuple(prior.penalty[:, 0] for prior in objective.priors())
     grams = problem.sum(_gram, Z, problem.mass, tuple(w / weights[0].max() for w in weights))
     rows, cols = (_root(gram[:r, :r], problem.lanes.dtype) for (gram,) in grams)
@@ -27,7 +43,7 @@ def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair, *others: 
         turns = [matrix @ rotation for matrix in turns]
     padded = np.stack([np.eye(problem.lanes.width)] * 2)
     padded[:, :r, :r] = turns
-    return [problem.map(turn, each, tuple(padded)) for each in (Z, *others)]
+    return tuple(padded)
 
 
 def component_sizes(problem: PenalisedProblem, Z: Pair) -> np.ndarray:

@@ -45,13 +45,15 @@ def add_features(
     n, dtype = len(problem.mass.cols), problem.lanes.dtype
     parts: list[Pair] = []
     if pattern:
-        basis = _basis(problem, seed) if basis is None else layout.padded(basis, PATTERN, dtype)
+        basis = _basis(problem, seed) if basis is None else layout.padded(np.asarray(basis), PATTERN, dtype)
         (sums, counts), rows = problem.rows.sweep(Pass("pattern", _pattern_sums, (basis, True), PATTERN + 1))
         # BᵀB V is at hand, and with it the turn that makes the left vectors B V orthonormal.
         gram = cross(basis, sums)
         whitening = inverse_root((gram + gram.T) / 2 + 1e-5 * np.trace(gram) * np.eye(PATTERN))
+        problem.pattern = PatternBasis(problem.engine.shelf.put(basis), whitening)
+        del basis
         parts.append(Pair(rows, pattern_features(turn(sums, sums, whitening), counts)))
-        problem.pattern = PatternBasis(basis, whitening)
+        del sums
     widths = [0 if side is None else side.width for side in given]
     row_parts = [part.rows for part in parts]
     if given[0] is not None and widths[0]:

@@ -20,7 +20,7 @@ from ..method import Result, Start
 from ..objectives.protocol import Objective, Tally
 from ..settings import Settings
 from .answer import Reckoner
-from .balance import balanced
+from .balance import balanced, balanced_with
 from .problem import Pair, PenalisedProblem
 from .sides import best_columns, best_rows, first_rows
 from .start import first_columns, least_length, lifted
@@ -69,7 +69,7 @@ class Penalised:
         self._point = None
         Z = first_rows(self.problem, objective, C)
         if objective.balances_at(0):
-            (Z,) = balanced(self.problem, objective, Z)
+            Z = balanced(self.problem, objective, Z)
         return RidgeState(Z, Z, objective)
 
     def iterate(self, state: RidgeState) -> RidgeState:
@@ -87,15 +87,16 @@ class Penalised:
 
         refused = False
         for Z in self._proposals(state, plain):
-            turned = plain
+            turned = None
             if state.objective.balances_at(state.iteration + 1):
-                Z, turned = balanced(self.problem, state.objective, Z, plain)
+                Z, turned = balanced_with(self.problem, state.objective, Z, plain)
             point = self._visit(Z, state.objective, tally)
             if type(point.objective) is not type(state.objective):  # its value has another meaning
                 before = math.inf
             if point.value <= before * (1 + 16 * float(np.finfo(self.problem.lanes.dtype).eps)):
                 self._point, streak = point, 1 if refused else state.streak + 1
-                state = replace(state, Z=Z, plain=turned, objective=point.objective, streak=streak)
+                plain = plain if turned is None else turned()
+                state = replace(state, Z=Z, plain=plain, objective=point.objective, streak=streak)
                 return self._judged(replace(state, value=point.value), point.tally.misfit, before)
             refused = True
             del point, Z, turned
@@ -141,22 +142,20 @@ class Penalised:
         """``docs/checkpoints.md`` describes the keys."""
         arrays = dict(zip(("R", "C", "plain_R", "plain_C"), (*state.Z, *state.plain), strict=True))
         counts = {name: getattr(state, name) for name in _PLAIN_FIELDS}
-        return arrays | counts | {"objective": state.value} | self._learned(state)
+        return arrays | counts | {"objective": state.value} | self._beliefs(state)
 
     def restore(self, record: dict[str, Any]) -> RidgeState:
         Z, plain = (self.problem.pair(record[name + "R"], record[name + "C"]) for name in ("", "plain_"))
         counts = {name: record[name] for name in _PLAIN_FIELDS}
         return RidgeState(Z, plain, self.objective.restored(record), value=record["objective"], **counts)
 
-    def _learned(self, state: RidgeState) -> dict[str, Any]:
+    def _beliefs(self, state: RidgeState) -> dict[str, Any]:
         pattern = self.problem.pattern
         return state.objective.record() | ({} if pattern is None else {"basis": pattern.basis})
 
-    def onward(self, state: RidgeState) -> Start:
+    def learned(self, state: RidgeState) -> dict[str, Any] | None:
         """For a fit that goes on from this one, with another setting or with all entries."""
-        Q, col_bias = self.answers.columns(state.Z.cols, state.objective)
-        learned = self._learned(state) | {"C": state.Z.cols} if state.objective.learns else None
-        return Start(V=Q, col_bias=col_bias, learned=learned)
+        return self._beliefs(state) | {"C": state.Z.cols} if state.objective.learns else None
 
     def result(self, state: RidgeState) -> Result:
         return self.answers.result(state.Z, state.objective, state.rmse, state.value)

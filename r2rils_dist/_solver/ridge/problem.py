@@ -37,7 +37,7 @@ class Pair(NamedTuple):
 class PatternBasis(NamedTuple):
     """The rough SVD behind the pattern features; see ``features.py``."""
 
-    basis: np.ndarray  # the right singular vectors V
+    basis: Any  # the right singular vectors V, perhaps on the shelf
     whitening: np.ndarray  # ``B V @ whitening`` are the left ones
 
 

@@ -13,7 +13,7 @@ from ..objectives.protocol import Objective, StepEffort
 from .column_terms import ColumnTerms
 from .elimination import Elimination
 from .problem import Pair, PenalisedProblem
-from .tall import like
+from .tall import like, runs_of
 
 _FIRST_STEPS = 3
 _AGREEMENT = {4: 3e-6, 8: 1e-10}  # of a line's gradient against its size, by the bytes of a number
@@ -54,7 +54,7 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
 
     def product(gamma: float, z: np.ndarray | None) -> np.ndarray:
         """The gradient's negative, for ``gamma=1``; the Hessian times z, for ``gamma=0``."""
-        result = problem.lanes.pad(products.sweep(gamma, z, adjoint=True, steps=0)[0][1])
+        result = np.require(products.sweep(gamma, z, adjoint=True, steps=0)[0][1], requirements="W")
         cols.add(result, gamma, z)
         if cols.all_cells is not None:
             cols.add_all_cells(
@@ -76,11 +76,15 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
             break
         h = product(0, p)
         length = going * _ratio(gz, _dots(p, h))
-        C += length * p
-        g -= length * h
+        for run in runs_of(C):
+            C[run] += length[run] * p[run]
+            g[run] -= length[run] * h[run]
+        del h
         z, before = precondition(g), gz
         gz = _dots(g, z)
-        p = z + going * _ratio(gz, before) * p
+        p *= going * _ratio(gz, before)
+        p += z
+        del z
     return Pair(Z.rows, C)
 
 

@@ -18,7 +18,7 @@ from ..factors import BIAS_PENALTY
 from ..method import Start
 from ..objectives.protocol import Objective, Outset
 from .problem import PenalisedProblem
-from .tall import cross, orthonormalised, turn
+from .tall import cross, orthonormalised, runs_of, turn
 
 _BIAS_PASSES, _MOST_BIAS_PASSES = 2, 12
 _SVD_PASSES = 3
@@ -50,8 +50,10 @@ def first_columns(
     elif start.V is None and not start.random:
         C = _rough_svd(problem, biases, rng)
     else:
-        basis = np.linalg.qr(rng.standard_normal((n, r)) if start.V is None else start.V)[0]
-        C[:, :r] = basis * math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.unobserved else 1)
+        for run in runs_of(C):
+            C[run, :r] = rng.standard_normal((len(C[run]), r)) if start.V is None else start.V[run]
+        C = orthonormalised(C)
+        C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.unobserved else 1)
     C[:, r : r + lanes.biased[1]] = col_bias[:, None]
 
     objective = objective.opening(Outset(biases.spread, biases.penalties, cold=start.V is None))

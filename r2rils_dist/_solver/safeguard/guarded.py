@@ -16,7 +16,6 @@ from ..exact.algorithm import AlgorithmOne
 from ..exact.inner import MOST_AUTO_STEPS
 from ..exact.problem import Problem
 from ..exact.state import StateRecord
-from ..factors import Factors
 from ..method import Result, Start
 from ..settings import Settings
 from .headway import Headway
@@ -62,7 +61,7 @@ class Guarded:
             return Rescuing(new.estimates._replace(stop=None), new.effort, new.seed, headway)
         return Watched(new.estimates, new.effort, new.seed, new.subspaces, headway)
 
-    def latest(self, state: Watched | Rescuing) -> Factors:
+    def latest(self, state: Watched | Rescuing) -> Result:
         return self._algorithm.latest(state)
 
     def result(self, state: Watched | Rescuing) -> Result:
