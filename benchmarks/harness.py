@@ -94,8 +94,11 @@ def _peak(process):
 
 
 def import_path(checkout):
-    """Version 0.1.0 has its package under ``src``."""
-    return os.pathsep.join(str(Path(checkout).resolve() / folder) for folder in ("src", "."))
+    """A checkout has the package at its top, or in ``src``."""
+    for root in checkout / "src", checkout:
+        if (root / "r2rils_dist").is_dir():
+            return str(root.resolve())
+    raise SystemExit(f"{checkout} holds no package r2rils_dist. Give the top folder of a checkout.")
 
 
 def fit_command(store, *flags, client_mib=None, checkout=None):

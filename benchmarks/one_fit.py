@@ -24,4 +24,4 @@ if __name__ == "__main__":
     model = rd.complete(train, rank, progress=False, **options)
     result = {"seconds": time.perf_counter() - began, "CPU seconds": time.process_time() - cpu_began}
     result |= {"iterations": model.report.iterations, "error": model.evaluate(test).rmse}
-    print(json.dumps(result | {"package": rd.__file__}))
+    print(json.dumps(result))

@@ -16,23 +16,17 @@ import numpy as np
 import pandas as pd
 
 from .data import generated, generated_file
-from .harness import complete, parser_for, run_cases, timed
+from .harness import complete, import_path, parser_for, run_cases, timed
 
 HERE = Path(__file__).resolve().parent
 RIDGE, FEATURES = 1.0, 50
 
 
 def fit_by(checkout, file, rank, options):
-    """In a process of its own. A checkout has the package at its top, or in ``src``."""
-    root = (checkout / "src" if (checkout / "src").is_dir() else checkout).resolve()
+    """In a process of its own."""
     command = [sys.executable, HERE / "one_fit.py", file, str(rank), json.dumps(options)]
-    run = subprocess.run(
-        command, env=os.environ | {"PYTHONPATH": str(root)}, stdout=subprocess.PIPE, check=True
-    )
-    result = json.loads(run.stdout)
-    if not Path(result.pop("package")).is_relative_to(root):
-        raise SystemExit(f"{checkout} holds no package r2rils_dist. Give the top folder of a checkout.")
-    return result
+    env = os.environ | {"PYTHONPATH": import_path(checkout)}
+    return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def compared(args, case, size, rank, **options):
