@@ -5,36 +5,16 @@ from pathlib import Path
 
 import pytest
 
-from r2rils_dist._model.ranking import Ranking
 from tests.interface import surface
 
-RELEASED = json.loads((Path(__file__).parent / "interface" / "0.1.0.json").read_text())
+PINS = sorted((Path(__file__).parent / "interface").glob("*.json"))
 # "auto" is "error" for explicit values, which are all that 0.1.0 reads.
 SAME_DEFAULTS = {("duplicates", "'error'", "'auto'")}
-ADDED = {
-    "parameters": {
-        "complete": ["prior", "standardize", "feedback", "zero_weight", "row_features", "col_features"],
-        "Model.predict": ["return_std"],
-        "Model.write_predictions": ["return_std"],
-        "Model.fold_in": ["side", "row_features", "col_features"],
-        "R2RILS.fit": ["sample_weight"],
-    },
-    "attributes": {
-        "Report": ["prior", "feedback", "zero_weight", "noise", "effective_rank"],
-        "Ranking": ["ndcg", "recall", "precision", "map", "coverage", "rows", "unknown", "popular"],
-    },
-    "commands": {
-        "fit": [
-            *("--prior learned", "--prior ridge", "--standardize", "--no-standardize", "--feedback implicit"),
-            *("--zero-weight", "--weights", "--row-features", "--col-features"),
-            *("--row-feature-columns", "--col-feature-columns"),
-        ],
-        "ingest": ["--weights", "--duplicates sum", "--layout pairs", "--layout lists"],
-        "evaluate": ["--top", "--threshold"],
-        "predict": ["--std"],
-        "synth": ["--kind interactions", "--decay"],
-    },
-}
+
+
+@pytest.fixture(params=PINS, ids=lambda pin: pin.stem)
+def release(request):
+    return json.loads(request.param.read_text())
 
 
 def breaks(released, current):
@@ -73,9 +53,9 @@ def test_what_counts_as_a_break(current, broken):
     assert breaks(surface.parameters(lambda a, b=1, *, c=2: 0), surface.parameters(current)) == broken
 
 
-def test_every_released_call_means_what_it_meant():
+def test_every_released_call_means_what_it_meant(release):
     current = surface.signatures()
-    found = {name: breaks(released, current[name]) for name, released in RELEASED["signatures"].items()}
+    found = {name: breaks(released, current[name]) for name, released in release["signatures"].items()}
     assert {name: broken for name, broken in found.items() if broken} == {}
 
 
@@ -84,14 +64,6 @@ def missing(pinned, current):
     return {name: members for name, members in lost.items() if members}
 
 
-def test_the_names_added_since_are_there():
-    assert missing(ADDED["attributes"], surface.attributes() | {"Ranking": Ranking.__annotations__}) == {}
-    assert missing(ADDED["commands"], surface.commands()) == {}
-    parameters = {name: [parameter[0] for parameter in found] for name, found in surface.signatures().items()}
-    assert missing(ADDED["parameters"], parameters) == {}
-    assert parameters["Model.evaluate_ranking"][:4] == ["self", "test", "k", "threshold"]
-
-
 @pytest.mark.parametrize("part", ["bases", "attributes", "commands"])
-def test_every_released_name_is_there(part):
-    assert missing(RELEASED[part], getattr(surface, part)()) == {}
+def test_every_released_name_is_there(release, part):
+    assert missing(release[part], getattr(surface, part)()) == {}

@@ -65,6 +65,7 @@ def attributes():
             "Iteration": model.report.history[0],
             "Trial": model.report.trials[0],
             "Evaluation": model.evaluate(store, client=False),
+            "Ranking": model.evaluate_ranking((np.arange(60), np.isnan(X).argmax(axis=1), np.ones(60))),
             "Written": model.write_predictions(store, Path(folder, "predictions.csv")),
         }
         found = {name: _public(result) for name, result in results.items()}

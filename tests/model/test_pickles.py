@@ -74,6 +74,20 @@ def test_results_stores_and_errors_of_version_1_open():
     np.testing.assert_array_equal(store._matrix.loaders[0]().values, opened._matrix.loaders[0]().values)
 
 
+@pytest.mark.parametrize("name", ["learned", "implicit", "regressor", "imputer"])
+def test_what_version_2_pickled_opens(name):
+    old = pickle.loads((SAMPLES / "pickles-2" / f"{name}.pkl").read_bytes())
+    expected = json.loads((SAMPLES / "pickles-2" / "expected.json").read_text())
+    rows, cols = expected["rows"], expected["cols"]
+    answers = {
+        "learned": lambda: old.predict(rows, cols, return_std=True),
+        "implicit": lambda: old.recommend(rows[:2], k=2).score,
+        "regressor": lambda: old.predict(np.array(expected["pairs"])),
+        "imputer": lambda: old.transform(np.array(expected["table"])),
+    }
+    np.testing.assert_allclose(answers[name](), expected[name], 1e-5)
+
+
 def test_a_pickle_names_public_classes_only_and_knows_its_version():
     model = made("standardised", tables=(pd.DataFrame({"kind": list("abc") * 11}), None)).model
     assert public_copy(model).recommend().equals(model.recommend())
