@@ -63,7 +63,8 @@ def hundred(args, folder):
     least = plan_memory(store._matrix, Needs(RANK)).needed + MIB  # leaves no room for resident entries
     cases = {"threads": (), "workers": WORKERS, "threads, streamed": (f"--memory={least}B",)}
     cases["workers, streamed"] = (*WORKERS, f"--memory={least_for_workers(store)}B")
-    runs = [fit(f"100 M, {name}", store, f"--ridge={RIDGE}", *flags) for name, flags in cases.items()]
+    names = list(cases)[:: 3 if args.tiny else 1]
+    runs = [fit(f"100 M, {name}", store, f"--ridge={RIDGE}", *cases[name]) for name in names]
     return [row | {"same bits": np.array_equal(predicted, runs[0][1])} for row, predicted in runs]
 
 

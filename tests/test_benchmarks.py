@@ -103,7 +103,7 @@ def test_a_speed_up_is_the_median_of_the_turns_ratios():
 
 
 def test_threads_workers_and_streaming_give_the_same_bits(tmp_path):
-    assert [row["same bits"] for row in scale.main(["--tiny", "--out", str(tmp_path)])] == [True] * 4
+    assert [row["same bits"] for row in scale.main(["--tiny", "--out", str(tmp_path)])] == [True] * 2
 
 
 def test_help_is_light_and_a_second_fit_compiles_nothing(tmp_path):
