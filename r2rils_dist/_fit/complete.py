@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import warnings
-import weakref
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -14,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from .._engine.engine import Engine
 from .._engine.snapshots import Folders
-from .._errors import ClusterError, InputError, Stopped
+from .._errors import InputError
 from .._model import Model
 from .._readers import ReadOptions
 from .._readers import read_options as checked_read_options
-from .._report import Iteration, StopReason
+from .._report import Iteration
 from .._runtime.blas import one_blas_thread
 from .._runtime.control import Deadline, current_control
 from .._runtime.machine import memory_budget
@@ -29,18 +27,18 @@ from .._store.matrix import Matrix
 from . import defaults
 from .checkpoint import Checkpoint, job_identity
 from .given_start import Init, check_form
-from .job import Job, Outcome
+from .job import Job
 from .ledger import Ledger
 from .needs import SideFeatures
 from .options import check_together, checked_number, checked_settings, for_data
 from .outcome import constant_model, model_of
+from .supervise import supervised
 from .survey import surveyor
 from .validation import Validation
 
 if TYPE_CHECKING:
     from distributed import Client
 
-log = logging.getLogger("r2rils_dist.solver")
 
 Auto = Literal["auto"]
 
@@ -221,7 +219,7 @@ def complete(
         job = Job(engine, settings, ledger, start, features, checks)
         del ledger  # its factors are let go as the job moves on
         with Progress(progress, limit=settings.max_iter) as show:
-            outcome = _run(job, saves, deadline, show, callback)
+            outcome = supervised(job, saves, deadline, show, callback)
         if saves is not None:
             control.on_finish(partial(saves.save_to, ledger=job.ledger))
         return model_of(job, outcome, features, resumed_from)
@@ -241,42 +239,3 @@ def _side_features(matrix: Matrix, options: ReadOptions, **sides: tuple[Any, Any
         found.append(read_features(table, side, ids, columns=columns, options=options))
     rows, cols = found[::order]
     return rows, cols
-
-
-def _run(
-    job: Job,
-    saves: Checkpoint | None,
-    deadline: Deadline,
-    show: Progress,
-    callback: Callable[[Iteration], Any] | None,
-) -> Outcome:
-    """Whatever cuts the job short, its checkpoint is brought up to date first."""
-    same = weakref.proxy(job)  # a cycle would keep the factors and their snapshots beyond the fit
-
-    def observe(step: Iteration) -> bool:
-        deadline.armed = True
-        if saves is not None:
-            saves.save_if_due(same.ledger)
-        show(step)
-        answer = None if callback is None else callback(step)
-        return answer is True or (getattr(answer, "dtype", None) == "bool" and bool(answer))
-
-    def keep() -> None:
-        if saves is not None and saves.periodic:
-            saves.save(same.ledger)
-
-    try:
-        return job.run(observe, keep)
-    except BaseException as error:
-        if saves is not None:
-            try:
-                saves.save(job.ledger)
-            except ClusterError as loss:
-                log.warning("The checkpoint stays as it was. %s", loss)
-        if not isinstance(error, Stopped | KeyboardInterrupt):
-            raise
-        timed_out = isinstance(error, Stopped) and not deadline.requested
-        outcome = job.so_far(StopReason.TIME_LIMIT if timed_out else StopReason.INTERRUPTED)
-        if outcome is None:
-            raise
-        return outcome
