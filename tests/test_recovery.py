@@ -109,6 +109,18 @@ def test_a_fit_with_too_few_entries_says_that_it_has_stalled():
     assert report.passes < 1000
 
 
+def test_a_row_that_magnifies_the_noise_is_reported():
+    rng = np.random.default_rng(0)
+    P, Q = rng.standard_normal((80, 2)), rng.standard_normal((40, 2))
+    Q[1] = Q[0] + [1e-4, -1e-4]
+    X = P @ Q.T + 1e-5 * rng.standard_normal((80, 40))
+    X[0, 2:], X[0, 1] = np.nan, X[0, 1] + 0.005
+    with pytest.warns(rd.DataWarning, match="magnified in 1 row "):
+        model = rd.complete(X, 2, ridge=0)
+    assert model.report.converged
+    assert np.abs(model.predict(np.zeros(40, int), np.arange(40))).max() > 30 * np.nanstd(X)
+
+
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():
     whole, X = banded(noise=0.01)
     left, _, right = np.linalg.svd(whole, full_matrices=False)

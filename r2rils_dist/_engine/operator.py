@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import layout
-from .._kernels.residual import add_column_grams
+from .._kernels.residual import add_column_grams, plain_mask
 from .._kernels.sweep import Linearisation, sweep
 from .engine import Engine
 from .shard import BlockData
@@ -21,7 +21,6 @@ class Product(NamedTuple):
     norm2: float
     adjoint: np.ndarray | None  # Kᵀ w
     rows: Any = None  # the eliminated unknown A that goes with w: an array, or a handle on one
-    misfit: float = 0.0  # the squared error with the guess in place of A
     blocks: np.ndarray | None = None  # the diagonal blocks of KᵀK, one for each column
 
 
@@ -39,10 +38,8 @@ class Operator:
         width = self.at.V.shape[1]
         args = (*self.operands, gamma, layout.padded(z, width, self.at.V.dtype), adjoint, blocks)
         sums, A = self.engine.run(Pass("lsqr-step", _apply, args, width if rows else 0))
-        (norm2, misfit), Kt_w, M = sums
-        return Product(
-            max(norm2, 0.0), Kt_w if adjoint else None, A if rows else None, misfit, M if blocks else None
-        )
+        norm2, Kt_w, M = sums
+        return Product(max(norm2, 0.0), Kt_w if adjoint else None, A if rows else None, M if blocks else None)
 
 
 def _apply(
@@ -56,12 +53,12 @@ def _apply(
     blocks: bool,
 ) -> Sums:
     n, width = at.V.shape
-    scalars = np.zeros(2)
+    norm2 = 0.0
     Kt_w = layout.zeros((n if adjoint else 0, width), Z.dtype)
     M = layout.zeros((n if blocks else 0, at.lanes, width), Z.dtype)
     for rows, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
         A = block.out[rows] if block.out.size else None
-        scalars += sweep(entries, R[rows], at, roots, gamma, Z, Kt_w, A)
+        norm2 += sweep(entries, R[rows], at, roots, gamma, Z, Kt_w, A)
         if blocks:
-            add_column_grams(entries, R[rows], at.mask, at.V, roots.T, M, layout.width_of(Z))
-    return scalars, Kt_w, M
+            add_column_grams(entries, R[rows], plain_mask(at.lanes), at.V, roots.T, M, layout.width_of(Z))
+    return norm2, Kt_w, M

@@ -14,32 +14,16 @@ from .tree import Sums
 from .work import Operand, Pass, RowOperand
 
 
-class WeightedEntries:
-    """Products with E, the entries less their biases, and a diagonal matrix D of row weights."""
+def power_step(
+    engine: Engine, rows: RowFactor | RowOperand, col_bias: Operand, Z: np.ndarray, half: bool = False
+) -> np.ndarray:
+    """``Eᵀ D E Z`` for a padded Z; or, as ``half`` of that, ``D E Z``.
 
-    def __init__(
-        self, engine: Engine, row_bias: np.ndarray, col_bias: np.ndarray, weights: np.ndarray
-    ) -> None:
-        self._engine, self._dtype = engine, engine.view.dtype
-        rows = np.stack([row_bias, weights], axis=1, dtype=self._dtype, casting="same_kind")
-        self._operands = RowOperand(rows), Operand(col_bias.astype(self._dtype))
-
-    def gram(self, Z: np.ndarray) -> np.ndarray:
-        """``Eᵀ D E Z``"""
-        return np.asarray(self._run(Z, 0)[0][0][:, : Z.shape[1]])
-
-    def times(self, Z: np.ndarray) -> np.ndarray:
-        """``D E Z``"""
-        return self._run(Z, layout.padded_width(Z.shape[1]))[1][:, : Z.shape[1]]
-
-    def _run(self, Z: np.ndarray, out_width: int) -> tuple[Sums, np.ndarray]:
-        Z = layout.padded(Z, layout.padded_width(Z.shape[1]), self._dtype)
-        return self._engine.run(Pass("svd-start", _power_step, (*self._operands, Z), out_width))
-
-
-def gram_product(engine: Engine, rows: RowFactor, col_bias: Operand, Z: np.ndarray) -> np.ndarray:
-    """``WeightedEntries.gram`` of a padded Z, where ``rows`` holds each row's bias and weight."""
-    return np.asarray(engine.rows.sweep(Pass("svd-start", _power_step, (rows, col_bias, Z)))[0][0])
+    E is the entries less their biases. ``rows`` holds each row's bias, and its weight on the diagonal of D.
+    """
+    work = Pass("svd-start", _power_step, (rows, col_bias, Z), Z.shape[1] * half)
+    (product,), image = engine.rows.sweep(work)
+    return np.asarray(image.array() if half else product)
 
 
 def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray) -> Sums:

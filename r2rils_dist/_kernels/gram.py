@@ -34,7 +34,7 @@ def gram_roots(
     lanes: int,
     spent: Roots | None = None,
 ) -> Roots:
-    """``penalty`` has the padded rows ``root``, ``linear`` and ``fixed``; the second may be left out.
+    """``penalty`` has the padded rows ``root``, ``linear`` and ``fixed``.
 
     The memory of ``spent`` is used again if it fits: fresh pages cost as much as the arithmetic does.
     """
@@ -145,7 +145,7 @@ def _roots(
     W, lanes = len(width), T.shape[1]
     free = 0
     for k in range(lanes):
-        free += penalty[0, k] == 0 and penalty[1, k] == 0 and penalty[-1, k] == 0
+        free += penalty[0, k] == 0 and penalty[1, k] == 0 and penalty[2, k] == 0
     for i in range(len(T)):
         start, stop = indptr[i], indptr[i + 1]
         for k in range(W):
@@ -159,9 +159,9 @@ def _roots(
         mass = 0.0 if len(weights) else float(stop - start)
         for weight in weights[start:stop]:
             mass += weight
-        root, linear = np.sqrt(max(mass, 1.0)), mass * (len(penalty) - 2)
+        root = np.sqrt(max(mass, 1.0))
         for k in range(lanes):
-            G[k, k] += root * penalty[0, k] + linear * penalty[1, k] + penalty[-1, k]
+            G[k, k] += root * penalty[0, k] + mass * penalty[1, k] + penalty[2, k]
         if stop - start < free or not _invert(G, tolerance, R, T[i], width):
             singular[i] = True
             for k in range(lanes):

@@ -5,11 +5,17 @@ from __future__ import annotations
 import numpy as np
 from numba import uintp
 
+from . import layout
 from .entries import Entries
 from .jit import kernel
 from .vector import axpy, load, mul, prefetch, store, total
 
 _AHEAD = 12  # entries between a prefetch and its use
+
+
+def plain_mask(rank: int) -> np.ndarray:
+    """The mask of these kernels for float64 factors without a bias lane."""
+    return layout.padded(np.stack([np.ones(rank), np.zeros(rank)]), layout.padded_width(rank), np.float64)
 
 
 @kernel

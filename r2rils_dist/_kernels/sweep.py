@@ -5,6 +5,9 @@ of w is ``d − V_i a_i`` followed by ``−Λ_i^½ a_i``. It is never stored.
 
 ``a_i`` is found as a correction to a guess. That costs one more multiplication an entry, and keeps the
 condition of ``G_i`` out of the rounding error once the guess is good.
+
+A row with just as many entries as unknowns fits any d, so its part of w is zero, and it is left out. Among
+very many such rows one is nearly singular, and its rounding errors would make LSQR diverge.
 """
 
 from __future__ import annotations
@@ -25,12 +28,11 @@ _AHEAD = 12  # entries between a prefetch and its use
 
 
 class Linearisation(NamedTuple):
-    """All that Step I needs beside the row factor R, in padded arrays of one dtype."""
+    """All that Step I needs beside the rows' ``u_i``, which are R, in padded arrays of one dtype."""
 
     V: np.ndarray
     lanes: int  # the columns in use
-    penalty: np.ndarray  # two rows; see ``gram``
-    mask: np.ndarray  # two rows: u_i = R[i] * mask[0] + mask[1], which puts a one in a bias lane
+    penalty: np.ndarray  # as ``gram_roots`` takes it, with zeros but for the row ``fixed``
     guess: np.ndarray  # lanes x width: a_i is near γ · R[i] @ guess
 
 
@@ -43,16 +45,15 @@ def sweep(
     Z: np.ndarray,
     adjoint: np.ndarray | None,
     A: np.ndarray | None,
-) -> np.ndarray:
+) -> float:
     """Add ``Kᵀ w`` to ``adjoint`` and write the rows' ``a_i`` to ``A``, where those are given.
 
-    Returns ``‖w‖²``, and the squared error that is left with the guess in place of ``a_i``. Without
-    ``adjoint`` the entries are visited once instead of twice, and ``‖w‖²`` is a difference of larger terms.
+    Returns ``‖w‖²``. Without ``adjoint`` the entries are visited once instead of twice, and that is a
+    difference of larger terms.
     """
     indptr, indices, values, _ = entries
     dtype, none = at.V.dtype, at.V[:0]
-    sums = np.zeros(2)
-    _sweep(
+    return _sweep(
         indptr,
         indices,
         values,
@@ -64,10 +65,9 @@ def sweep(
         none if adjoint is None else adjoint,
         none if A is None else A,
         np.empty(len(at.V), dtype),
-        sums,
+        0 if at.penalty.any() else at.lanes,
         layout.width_of(at.V),
     )
-    return sums
 
 
 @kernel
@@ -83,20 +83,22 @@ def _sweep(
     adjoint: np.ndarray,
     A: np.ndarray,
     d: np.ndarray,
-    sums: np.ndarray,
+    just_enough: int,
     width: tuple[int, ...],
-) -> None:
-    V, lanes, penalty, mask, guess = at
+) -> float:
+    V, lanes, penalty, guess = at
     T, singular = roots
     W = uintp(len(width))
     one, two, three, four = uintp(1), uintp(2), uintp(3), uintp(4)
+    ridge, norm2 = load(penalty, two * W, width), 0.0
     for i in range(len(indptr) - 1):
+        fits = indptr[i + 1] - indptr[i] == just_enough and not singular[i]
+        if fits and not len(A):
+            continue
         start, count = uintp(indptr[i]), uintp(indptr[i + 1] - indptr[i])
         whole = count - count % four
         ahead = start + min(uintp(_AHEAD), uintp(len(indices)) - start - count)
-        u = axpy(load(R, uintp(i) * W, width), load(mask, 0, width), load(mask, W, width))
-        ridge = axpy(np.sqrt(max(count, one)), load(penalty, 0, width), load(penalty, W, width))
-        a = zero(V, width)
+        u, a = load(R, uintp(i) * W, width), zero(V, width)
         if not singular[i]:  # or a guess would spoil the least norm of a_i
             for k in range(lanes):
                 a = axpy(R[i, k], load(guess, uintp(k) * W, width), a)
@@ -138,6 +140,8 @@ def _sweep(
         a = axpy(gamma, a, step)
         if len(A):
             store(A, uintp(i) * W, a)
+        if fits:
+            continue
 
         if len(adjoint):
             squares = zero(V, _FOUR)
@@ -167,8 +171,8 @@ def _sweep(
                 store(adjoint, j, axpy(w, u, load(adjoint, j, width)))
         else:
             norm += misfit - total(mul(step, rhs))
-        sums[0] += norm
-        sums[1] += misfit
+        norm2 += norm
+    return norm2
 
 
 @kernel

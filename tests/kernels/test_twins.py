@@ -57,31 +57,41 @@ def block(request):
 @pytest.mark.parametrize("ridge", [0.0, 0.7])
 def test_sweep(block, ridge):
     b, lanes, gamma = block, block.lanes, -0.8
-    penalty = b.mask * np.array([[ridge], [5 * ridge]], b.dtype)
-    at = Linearisation(b.V, lanes, penalty, b.mask, b.padded(0.1 * b.rng.standard_normal((lanes, lanes))))
+    penalty = b.padded(np.outer([0, 0, ridge], b.rng.uniform(1, 5, lanes)))
+    at = Linearisation(b.V, lanes, penalty, b.padded(0.1 * b.rng.standard_normal((lanes, lanes))))
     want_A, want_adjoint, want_norm = np.zeros(b.R.shape), np.zeros(b.V.shape), 0.0
     for i, (seen, x) in enumerate(zip(b.seen, b.x, strict=True)):
-        diagonal = np.sqrt(np.sqrt(max(len(seen), 1)) * penalty[0] + penalty[1])[:lanes]
+        diagonal = np.sqrt(penalty[2, :lanes])
         system = np.vstack([b.V[seen, :lanes], np.diag(diagonal)]).astype(float)
-        d = np.concatenate([gamma * x + b.Z[seen] @ b.U[i], np.zeros(lanes)])
+        d = np.concatenate([gamma * x + b.Z[seen] @ b.R[i], np.zeros(lanes)])
         want_A[i, :lanes] = np.linalg.lstsq(system, d)[0]
         w = d - system @ want_A[i, :lanes]
         want_norm += w @ w
-        want_adjoint[seen] += np.outer(w[: len(seen)], b.U[i])
+        want_adjoint[seen] += np.outer(w[: len(seen)], b.R[i])
 
     roots = gram_roots(b.entries.pattern(), b.V, penalty, lanes)
     A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
-    b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, adjoint, A)[0], want_norm)
+    b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, adjoint, A), want_norm)
     b.check(A, want_A)
     b.check(adjoint, want_adjoint)
-    b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, None, None)[0], want_norm)
+    b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, None, None), want_norm)
     assert list(roots.singular) == [not ridge and len(seen) < lanes for seen in b.seen]
+
+
+def test_a_nearly_singular_row_with_just_enough_entries_adds_no_rounding_error():
+    V, R, Z = (layout.padded(np.array(a), 8, float) for a in ([[1, 2], [1, 2 + 1e-6]], [[1e6, 1]], np.eye(2)))
+    entries = Entries(np.array([0, 2]), np.arange(2, dtype=np.uint16), np.array([1.0, 2.0]), np.empty(0))
+    at = Linearisation(V, 2, layout.zeros((3, 8), float), layout.zeros((2, 8), float))
+    A, adjoint = layout.zeros(R.shape, float), layout.zeros(V.shape, float)
+    assert sweep(entries, R, at, gram_roots(entries, V, at.penalty, 2), 1, Z, adjoint, A) == 0
+    assert not adjoint.any()
+    np.testing.assert_allclose(A[0, :2], np.linalg.solve(V[:, :2], entries.values + Z @ R[0]), rtol=0.05)
 
 
 def test_gram_roots_invert_the_gram_matrices_also_in_used_memory(block):
     b = block
-    spent = gram_roots(b.entries, b.Z, b.mask, b.lanes)
-    roots = gram_roots(b.entries, b.V, 0 * b.mask, b.lanes, spent)
+    spent = gram_roots(b.entries, b.Z, b.mask[[0, 0, 1]], b.lanes)
+    roots = gram_roots(b.entries, b.V, 0 * b.mask[[0, 0, 1]], b.lanes, spent)
     assert np.shares_memory(roots.T, spent.T)
     for T, seen, w in zip(roots.T, b.seen, b.w, strict=True):
         V = b.V[seen] * np.sqrt(w)[:, None]
@@ -104,7 +114,7 @@ def test_squared_error_and_gradient(block):
 
 def test_column_grams(block):
     b = block
-    roots = gram_roots(b.entries, b.V, b.mask, b.lanes)
+    roots = gram_roots(b.entries, b.V, b.mask[[0, 0, 1]], b.lanes)
     for T in (roots.T, roots.T[:0]):
         want = np.zeros((b.n, b.V.shape[1], b.V.shape[1]))
         for i, seen in enumerate(b.seen):

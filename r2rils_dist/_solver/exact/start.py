@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._engine import passes
+from ..._engine.passes import power_step
+from ..._engine.work import Operand, RowOperand
 from ..._kernels.layout import padded_width
 from ..method import Start
 from ..svd import leading_eigenvectors
@@ -12,7 +13,7 @@ from ..tangent import LowRank, col_norm, low_rank
 from .inner import Effort
 from .problem import Estimates, Problem
 from .state import Iterate, Subspaces
-from .step_one import best_rows
+from .step_one import best_rows, pad
 
 
 def first_iterate(problem: Problem, start: Start, rng: np.random.Generator) -> Iterate:
@@ -36,7 +37,11 @@ def _first_subspaces(
     if start.U is not None and start.V is not None:
         return np.asarray(start.U), np.asarray(start.V)
     # The singular vectors of X with zeros for its missing entries, as accurate as the inner solves.
-    X = passes.WeightedEntries(problem.engine, np.zeros(m), np.zeros(n), np.ones(m))
+    plain = RowOperand(np.tile([0.0, 1.0], (m, 1))), Operand(np.zeros(n))
+
+    def step(Z: np.ndarray, half: bool = False) -> np.ndarray:
+        return power_step(problem.engine, *plain, pad(Z), half)[:, : Z.shape[1]]
+
     first, tol = rng.standard_normal((n, min(padded_width(r + 3), n))), problem.settings.inner_tol
-    _, V = leading_eigenvectors(X.gram, first, r, *((1e-2, 12) if tol is None else (tol, 200)))
-    return X.times(V), V
+    _, V = leading_eigenvectors(step, first, r, *((1e-2, 12) if tol is None else (tol, 200)))
+    return step(V, half=True), V

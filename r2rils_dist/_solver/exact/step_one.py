@@ -14,6 +14,7 @@ from ..._engine import passes
 from ..._engine.engine import Engine
 from ..._engine.operator import Operator
 from ..._kernels import layout
+from ..._kernels.residual import plain_mask
 from ..._kernels.sweep import Linearisation
 from ..tangent import LowRank, best_rank_r, least_norm, least_weighted_norm
 from .inner import MOST_AUTO_STEPS, Effort, InnerSolver
@@ -30,11 +31,6 @@ def pad(array: np.ndarray) -> np.ndarray:
     return layout.padded(array, layout.padded_width(array.shape[1]), np.float64)
 
 
-def plain_mask(rank: int) -> np.ndarray:
-    """The kernels' mask for factors without a bias lane."""
-    return pad(np.stack([np.ones(rank), np.zeros(rank)]))
-
-
 def operator_at(
     engine: Engine,
     U: np.ndarray,
@@ -45,8 +41,9 @@ def operator_at(
     """K at (U, V), with a ``penalty`` on each column of A. ``U @ core`` is a guess at A, against rounding."""
     r = U.shape[1]
     guess = pad(np.zeros((r, r)) if core is None else core)
-    penalties = pad(np.stack([np.zeros(r), np.zeros(r) if penalty is None else penalty]))
-    return Operator(engine, pad(U), Linearisation(pad(V), r, penalties, plain_mask(r), guess))
+    penalties = pad(np.zeros((3, r)))
+    penalties[2, :r] = 0 if penalty is None else penalty
+    return Operator(engine, pad(U), Linearisation(pad(V), r, penalties, guess))
 
 
 def best_rows(engine: Engine, V: np.ndarray) -> np.ndarray:

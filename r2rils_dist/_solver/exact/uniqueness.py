@@ -12,12 +12,13 @@ import math
 import numpy as np
 
 from ..._engine.engine import Engine
-from ..._engine.exact_passes import loose_rows
+from ..._engine.exact_passes import loose_rows, mean_squares
 from ..._engine.passes import observed_sums
+from ..._kernels.residual import plain_mask
 from ..determined import pattern_warnings
 from ..tangent import LowRank, col_norm
 from .inner import Effort, InnerSolver
-from .step_one import operator_at, pad, plain_mask
+from .step_one import operator_at, pad
 from .stopping import ROUNDING
 
 SMALL_ERROR = 0.05  # against the spread of the values; a user will not take a larger one for a recovery
@@ -57,6 +58,13 @@ def uniqueness_warnings(
             f"the rest: they hardly show on the entries. Lower the rank to {max(supported, 1)}, or use a "
             "ridge.",
         )
+    if rmse > ROUNDING * size and (count := magnified_rows(engine, fit, size)):
+        lines = ("column" if matrix.transposed else "row") + "s" * (count > 1)
+        return (
+            f"Noise is magnified in {count:,} {lines} with barely enough entries, where predictions are over "
+            f"{_TOO_LARGE:g} times the size of the entries. Without a ridge the data cannot determine such a "
+            'line: use ridge="auto", or add entries.',
+        )
     counted = pattern_warnings(matrix, rank, 0.0)  # these tell the user already
     if effort and not counted and has_free_direction(engine, fit, effort, np.random.default_rng(seed)):
         return (
@@ -75,6 +83,16 @@ def supported_rank(engine: Engine, fit: LowRank, rmse: float) -> int:
     overall = np.linalg.norm(fit.P, axis=0) / math.sqrt(m * n)
     of_noise = rmse * (math.sqrt(m / entries) + math.sqrt(n / entries))
     return int(np.count_nonzero((observed > 3 * of_noise) & (observed * _TOO_LARGE > overall)))
+
+
+def magnified_rows(engine: Engine, fit: LowRank, size: float) -> int:
+    """Those with few entries whose completion dwarfs both their own entries and the usual one."""
+    n, rank = fit.Q.shape
+    sizes = np.linalg.norm(fit.P, axis=1) / math.sqrt(n) / _TOO_LARGE
+    large = (sizes > size) & (engine.matrix.row_counts < 2 * rank)
+    if not large.any():
+        return 0
+    return int(np.count_nonzero(large & (sizes**2 > mean_squares(engine, np.ones(n))[0])))
 
 
 def has_free_direction(engine: Engine, fit: LowRank, effort: Effort, rng: np.random.Generator) -> bool:

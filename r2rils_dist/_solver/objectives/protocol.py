@@ -55,7 +55,8 @@ class Outset(NamedTuple):
 
 class Objective(Protocol):
     @property
-    def learns(self) -> bool: ...
+    def learns(self) -> bool:
+        """Whether it holds learned priors, which a model keeps and a later fit goes on with."""
 
     @property
     def adapts(self) -> bool:

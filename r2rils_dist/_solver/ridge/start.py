@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.passes import gram_product
+from ..._engine.passes import power_step
 from ..._engine.rows import RowFactor
 from ..._engine.shard import BlockData
 from ..._engine.tree import Sums
@@ -122,7 +122,7 @@ def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generat
     for number in range(_SVD_PASSES):
         basis = orthonormalised(image) if number else image
         basis *= weights
-        image = lanes.pad(gram_product(problem.engine, rows, col_bias, basis))
+        image = lanes.pad(power_step(problem.engine, rows, col_bias, basis))
         image *= weights
         del basis
     # The image of an orthonormal basis has about the squares of the singular values as its own.
