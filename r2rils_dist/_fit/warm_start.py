@@ -15,7 +15,10 @@ from .search.trials import Candidate, Score
 
 
 def leads(score: Score, anchor: Score, matrix: Matrix) -> bool:
-    """Whether the next fit starts from this trial. Algorithm 1 must earn that from a learned prior."""
+    """Whether the next fit starts from this trial. Algorithm 1 must earn that from a learned prior.
+
+    A plain ridge need not: on very sparse data, a learned prior that starts from it ends better.
+    """
     if anchor.candidate.ridge is None and score.ridge == 0:
         return anchor.exact_rank is not None or fits_exactly(score, matrix)
     return anchor.rank != score.rank or score.error < anchor.error
