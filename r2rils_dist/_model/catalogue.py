@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._folders.tall import Tall
 from .._kernels import layout
 from .._runtime.blas import one_blas_thread
 from .kernels import GROUP, best_slots
@@ -19,22 +20,23 @@ _BARRED_BITS = 1 << 27  # for those rows, one bit a column; limits the height wh
 class Catalogue:
     """The vectors of the columns on offer, each in a slot, cut into tiles."""
 
-    def __init__(self, vectors: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(self, vectors: Tall, columns: np.ndarray) -> None:
         """``columns`` are the rows of ``vectors`` on offer, the likely winners first.
 
         The order decides ties, and otherwise only the speed: an early high bar turns most columns away at
         the first comparison.
         """
         self.columns = columns
-        width = min(_TILE_BYTES // vectors.itemsize, GROUP * (len(columns) // GROUP + 1))
+        width = min(_TILE_BYTES // vectors.dtype.itemsize, GROUP * (len(columns) // GROUP + 1))
         self._tiles = layout.zeros((-(-len(columns) // width), vectors.shape[1], width), vectors.dtype)
-        for t, tile in enumerate(self._tiles):
-            chosen = columns[t * width : (t + 1) * width]
-            tile[:, : len(chosen)] = vectors[chosen].T
         is_padding = np.arange(len(self._tiles) * width) >= len(columns)
         self._padding = np.packbits(is_padding, bitorder="little").view("<u8")
         self._slot_of = np.full(len(vectors), -1, np.int64)
         self._slot_of[columns] = np.arange(len(columns))
+        for start, piece in zip(vectors.starts, vectors.pieces(), strict=False):
+            slots = self._slot_of[start : start + len(piece)]
+            tile, place = np.divmod(slots[slots >= 0], width)
+            self._tiles[tile, :, place] = piece[slots >= 0]
 
     def __len__(self) -> int:
         return len(self.columns)

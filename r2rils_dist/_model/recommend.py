@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._errors import InputError
+from .._folders.tall import Tall
 from .._ids import Ids, canonical
 from .._runtime.machine import memory_budget
 from .._runtime.parallel import ordered_map, resolve_client
@@ -26,6 +28,7 @@ _TASK_ENTRIES = 1 << 20
 _TASK_RESULTS = 1 << 18
 _TASK_ROWS = 1 << 14
 _THREAD_BYTES = 64 << 20
+_RUN_NUMBERS = 1 << 18  # of the column factors at a time
 _SPAN_ENTRIES = 1 << 24  # rated entries fetched at once: rows in random order touch every piece each time
 
 
@@ -42,15 +45,24 @@ def shelve(predictor: Predictor, candidates: Any = None) -> Catalogue:
     With implicit feedback there are no biases, and c is a column's popularity.
     """
     f = predictor.factors
-    columns, Q = _offered(predictor.col_ids, candidates), np.asarray(f.Q)
-    c = (
-        predictor.popularity(np.arange(len(Q))).astype(Q.dtype)
-        if predictor.implicit
-        else np.asarray(f.col_bias)
-    )
+    columns, Q = _offered(predictor.col_ids, candidates), f.Q
+    c = predictor.popularity(np.arange(len(Q))).astype(Q.dtype) if predictor.implicit else f.col_bias
     spread = np.abs(f.P[:1000] if predictor.in_pieces else f.P[:: len(f.P) // 1000 + 1]).mean(axis=0)
-    promise = c[columns] + 2 * np.linalg.norm(Q[columns] * spread, axis=1)
-    return Catalogue(np.column_stack([Q, c]), columns[np.argsort(-promise, kind="stable")])
+    promise = np.concatenate([c[run] + 2 * np.linalg.norm(Q[run] * spread, axis=1) for run in _runs(Q)])
+    vectors = _derived(Q, lambda run: np.column_stack([Q[run], c[run]]), f.rank + 1)
+    return Catalogue(vectors, columns[np.argsort(-promise[columns], kind="stable")])
+
+
+def _runs(Q: np.ndarray) -> list[slice]:
+    step = max(1, _RUN_NUMBERS // Q.shape[1])
+    return [slice(start, start + step) for start in range(0, len(Q), step)]
+
+
+def _derived(Q: np.ndarray, at: Callable[[slice], np.ndarray], width: int) -> Tall:
+    """An array with a row for each column, made a run at a time: the catalogue is its only whole copy."""
+    runs = _runs(Q)
+    starts = np.array([*(run.start for run in runs), len(Q)])
+    return Tall(starts, [partial(at, run) for run in runs], (width,), Q.dtype)
 
 
 def row_vectors(predictor: Predictor, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,19 +151,22 @@ class Recommendations:
 
 def similar(predictor: Predictor, cols: Any, k: int, candidates: Any) -> pa.Table:
     """By the cosine between the columns' factors. A column whose factors are all zero is like no other."""
-    k, ids, Q = whole_number("k", k, 1), predictor.col_ids, np.asarray(predictor.factors.Q)
+    k, ids, Q = whole_number("k", k, 1), predictor.col_ids, predictor.factors.Q
     asked = ids.array if cols is None else canonical(cols)
     positions = ids.positions(asked)
     if (positions < 0).any():
         unknown = listed(asked.filter(positions < 0))
         raise InputError(f"The model has no column {unknown}. Ask for columns of the training data.")
-    norms = np.linalg.norm(Q.astype(np.float64), axis=1)
-    directions = (Q / np.where(norms > 0, norms, 1)[:, None]).astype(Q.dtype)
+    norms = np.concatenate([np.linalg.norm(Q[run].astype(np.float64), axis=1) for run in _runs(Q)])
+
+    def directions(some: slice | np.ndarray) -> np.ndarray:
+        return np.asarray(Q[some] / np.where(norms[some] > 0, norms[some], 1)[:, None], Q.dtype)
+
     offered = _offered(ids, candidates)
-    catalogue = Catalogue(directions, offered[norms[offered] > 0])
+    catalogue = Catalogue(_derived(Q, directions, Q.shape[1]), offered[norms[offered] > 0])
     positions, height, names = positions[norms[positions] > 0], _task_rows(catalogue, k), ("col", "similar")
     tasks = (
-        _Task(ids.take(some), directions[some], np.zeros(len(some)), Pattern(np.arange(len(some) + 1), some))
+        _Task(ids.take(some), directions(some), np.zeros(len(some)), Pattern(np.arange(len(some) + 1), some))
         for some in np.split(positions, range(height, len(positions), height))
     )
     return pa.concat_tables(

@@ -123,3 +123,22 @@ def test_serving_never_holds_the_row_factor_whole(tmp_path, monkeypatch):
     finally:
         tracemalloc.stop()
     assert peak < case.factors.P.nbytes / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["recommend", "similar"])
+def test_a_ranking_holds_the_column_factor_once(tmp_path, monkeypatch, method):
+    case = known(5, 8000, rank=128, density=0)
+    for module, name in (saved_arrays, "WHOLE_BYTES"), (saved_arrays, "PIECE_BYTES"), (tall, "HELD_BYTES"):
+        monkeypatch.setattr(module, name, 1 << 18)
+    monkeypatch.setattr(recommend, "_RUN_NUMBERS", 1 << 14)
+    case.model.save(tmp_path / "model")
+    asked = [(case.scores.index if method == "recommend" else case.scores.columns)[0]]
+    expected = getattr(case.model, method)(asked)
+    tracemalloc.start()
+    try:
+        assert getattr(rd.load_model(tmp_path / "model"), method)(asked).equals(expected)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * case.factors.Q.nbytes

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._folders.tall import in_pieces
 from r2rils_dist._model import catalogue, rated, recommend, rows
 from r2rils_dist._model.rated import Pattern
 from tests.model.helpers import assert_same, brute_force, known, texts
@@ -48,7 +49,7 @@ def test_the_kernel_equals_a_stable_sort_where_scores_tie(seed, monkeypatch):
     offered, barred = rng.permutation(n)[: rng.integers(n + 1)], rng.random((m, n)) < rng.random()
     pattern = Pattern(np.append(0, barred.sum(axis=1).cumsum()), np.nonzero(barred)[1])
 
-    counts, columns, products = catalogue.Catalogue(V, offered).best(R, pattern, k)
+    counts, columns, products = catalogue.Catalogue(in_pieces(V, 1000), offered).best(R, pattern, k)
 
     allowed = [offered[~barred[i, offered]] for i in range(m)]
     best = [some[np.argsort(-V[some] @ R[i], kind="stable")[:k]] for i, some in enumerate(allowed)]
