@@ -2,7 +2,8 @@
 
 A few cores cannot show how a fit scales, but these figures decide it. The workers have one thread each and
 are started as by ``r2rils fit --workers``, so the scheduler runs within the client and counts as part of it.
-The figures are means over some iterations after the first two, without those that have a snapshot.
+The figures are means over some iterations after the first two, without those that have a snapshot or more
+passes than the rest, as the first of each fit of a search has.
 """
 
 import logging
@@ -63,7 +64,7 @@ def measure(store, workers, rows, iterations, ridge, rest_seconds):
         def look(step):
             before = meter()
             theirs = np.sum(list(client.run(meter).values()), axis=0)
-            rest = *theirs, time.perf_counter(), sum(snapshots.seconds)
+            rest = *theirs, step.passes, time.perf_counter(), sum(snapshots.seconds)
             if step.iteration > WARM_UP:
                 costs.append(np.subtract([*before, *rest], last.pop()))
             last[:] = [[*meter(), *rest]]
@@ -82,7 +83,8 @@ def measure(store, workers, rows, iterations, ridge, rest_seconds):
         time.sleep(rest_seconds)
         idle = (time.process_time() - began) / rest_seconds
     costs = np.array(costs)
-    own, own_bytes, theirs, their_bytes, wall, _ = costs[costs[:, -1] == 0].mean(axis=0).tolist()
+    usual = (costs[:, -1] == 0) & (costs[:, -3] == costs[:, -3].min())
+    own, own_bytes, theirs, their_bytes, _, wall, _ = costs[usual].mean(axis=0).tolist()
     return {
         "workers": workers,
         "rows": rows,
