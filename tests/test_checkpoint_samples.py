@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._fit import given_start
 from r2rils_dist._folders.folder import open_folder
 from tests.problems import completed
 
@@ -85,6 +86,16 @@ def test_a_checkpoint_of_format_2_resumes_to_the_model_of_an_unbroken_fit(name, 
     assert resumed.report.trials
     spreads = completed(unbroken).std(axis=0) if name == "learned" else 1
     np.testing.assert_allclose(completed(resumed) / spreads, completed(unbroken) / spreads, atol=0.02)
+
+
+def test_a_start_from_an_earlier_model_is_known_by_the_digest_that_a_release_gave_it(tmp_path, monkeypatch):
+    options = {"ridge": 1, "init": rd.complete(TRAIN, 3, ridge=1), "checkpoint": tmp_path / "c"}
+    with monkeypatch.context() as released:
+        released.setattr(given_start, "_directions", given_start._gathered_directions)
+        rd.complete(TRAIN, 2, callback=lambda step: True, **options)
+    assert rd.complete(TRAIN, 2, **options).report.resumed_from == 1
+    with pytest.raises(rd.InputError, match="init was given factors"):
+        rd.complete(TRAIN, 2, **options | {"init": rd.complete(TRAIN, 3, ridge=2)})
 
 
 @pytest.mark.parametrize("name", FORMAT_2)

@@ -84,6 +84,14 @@ class Checkpoint:
             ]
 
     @property
+    def init(self) -> str | None:
+        """The name of that job's start."""
+        if self._folder is None:
+            return None
+        with expecting_format(self._folder.manifest):
+            return str(self._folder.attrs["identity"]["init"])
+
+    @property
     def verbatim(self) -> bool:
         """Whether ids that are times keep the input's spelling, as in a job begun under format 1."""
         return self._folder is not None and (self._folder.version == 1 or "verbatim" in self._folder.attrs)

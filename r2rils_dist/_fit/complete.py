@@ -210,7 +210,8 @@ def complete(
         one_blas_thread(),
         closing(Engine(matrix, cluster, memory, deadline.reached, rider, folders)) as engine,
     ):
-        start, ledger = Init(init, matrix, settings, engine.shelf), Ledger()
+        start = Init(init, matrix, settings, engine.shelf, None if saves is None else saves.init)
+        ledger = Ledger()
         if saves is not None:
             identity = job_identity(matrix, settings, start.name, held, features)
             ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from .._engine.shelf import Shelf
 from .._errors import InputError
 from .._model import Model
+from .._solver.factors import Factors
 from .._solver.method import Start
 from .._solver.product_svd import Lines, product_svd
 from .._solver.settings import Settings
+from .._solver.tangent import low_rank
 from .._store.matrix import Matrix
 
 log = logging.getLogger("r2rils_dist.solver")
@@ -29,9 +32,11 @@ def check_form(init: Any) -> None:
 
 
 class Init:
-    """``name`` tells one start from another, for a checkpoint."""
+    """``name`` tells one start from another, for a checkpoint; ``saved`` is the one that it holds, if any."""
 
-    def __init__(self, init: Any, matrix: Matrix, settings: Settings, shelf: Shelf) -> None:
+    def __init__(
+        self, init: Any, matrix: Matrix, settings: Settings, shelf: Shelf, saved: str | None
+    ) -> None:
         self._seed, rank = settings.seed, settings.rank
         self.pattern: bool | None = None  # whether an earlier model with a learned prior had pattern features
         if isinstance(init, Model) and init.report.prior == "learned" and init.rank == rank:
@@ -39,16 +44,14 @@ class Init:
         if isinstance(init, str):
             self.start, self.name = Start(random=init == "random"), init
             return
-        start = (
-            _from_model(init, matrix, rank, settings.feedback)
-            if isinstance(init, Model)
-            else _from_pair(init, matrix, rank)
-        )
-        digest = hashlib.sha256()
-        for array in (start.U, start.V, start.col_bias):
-            digest.update(b"" if array is None else np.ascontiguousarray(array).data)
-        self.name = f"given factors ({digest.hexdigest()[:12]})"
-        self.start = start._replace(U=shelf.put(start.U), V=shelf.put(start.V))
+        if isinstance(init, Model):
+            start = _from_model(init, matrix, settings, _directions)
+            if saved not in (None, _name(start)):
+                former = _from_model(init, matrix, settings, _gathered_directions)
+                start = former if _name(former) == saved else start
+        else:
+            start = _from_pair(init, matrix, rank)
+        self.start, self.name = start._replace(U=shelf.put(start.U), V=shelf.put(start.V)), _name(start)
 
     def at(self, rank: int) -> Start:
         """At another rank, the start keeps its leading directions or gains random ones."""
@@ -57,6 +60,22 @@ class Init:
             return self.start
         extra = np.random.default_rng(self._seed).standard_normal((len(V), max(rank - V.shape[1], 0)))
         return Start(V=np.hstack([np.asarray(V)[:, :rank], extra]))
+
+
+def _name(start: Start) -> str:
+    digest = hashlib.sha256()
+    for array in (start.U, start.V, start.col_bias):
+        digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+    return f"given factors ({digest.hexdigest()[:12]})"
+
+
+def _directions(f: Factors) -> np.ndarray:
+    return product_svd(*(Lines(len(side), side.__getitem__) for side in (f.P, f.Q)))[1]
+
+
+def _gathered_directions(f: Factors) -> np.ndarray:
+    """To the bits by which a checkpoint of version 0.2.0 or earlier knows its start."""
+    return low_rank(np.asarray(f.P), np.asarray(f.Q)).Q
 
 
 def _from_pair(pair: Any, matrix: Matrix, rank: int | None) -> Start:
@@ -77,7 +96,9 @@ def _from_pair(pair: Any, matrix: Matrix, rank: int | None) -> Start:
     return Start(U=V, V=U) if matrix.transposed else Start(U=U, V=V)
 
 
-def _from_model(model: Model, matrix: Matrix, rank: int | None, feedback: str) -> Start:
+def _from_model(
+    model: Model, matrix: Matrix, settings: Settings, directions: Callable[[Factors], np.ndarray]
+) -> Start:
     """Only the stored columns' side is taken: one pass finds the best rows for it, new ones included."""
     factors, ids = model._factors, model._col_ids
     if matrix.transposed:
@@ -92,9 +113,9 @@ def _from_model(model: Model, matrix: Matrix, rank: int | None, feedback: str) -
     log.info(
         "Starting from an earlier model, which knows %d of the %d %ss.", (known >= 0).sum(), len(known), side
     )
-    as_it_is = model.report.ridge > 0 and rank == factors.rank and model.report.feedback == feedback
-    P, Q = (Lines(len(side), side.__getitem__) for side in (factors.P, factors.Q))
-    V = (factors.Q if as_it_is else product_svd(P, Q)[1])[known].astype(np.float64, copy=False)
+    alike = settings.rank == factors.rank and settings.feedback == model.report.feedback
+    as_it_is = alike and model.report.ridge > 0
+    V = (factors.Q if as_it_is else directions(factors))[known].astype(np.float64, copy=False)
     col_bias = factors.col_bias[known].astype(np.float64)
     V[known < 0], col_bias[known < 0] = 0, 0
     return Start(V=V, col_bias=col_bias if as_it_is else None)

@@ -17,7 +17,7 @@ from r2rils_dist._cli import main
 from r2rils_dist._engine import engine, journal, orders, snapshots
 from r2rils_dist._folders.tall import Tall
 from r2rils_dist._solver.ridge import answer
-from tests.problems import completed, ratings
+from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::r2rils_dist.ConvergenceWarning", "ignore::r2rils_dist.DataWarning"
@@ -85,6 +85,13 @@ def test_so_has_a_wide_standardised_matrix_with_weights_and_validation(tmp_path,
     )
     model = both_ways(store, client, caplog, **RIDGE, standardize=True, validation=validation)
     assert all(step.validation_rmse > 0 for step in model.report.history)
+
+
+def test_a_collapsed_trial_hands_algorithm_one_the_same_start(tmp_path, client, caplog):
+    store = rd.ingest(masked((100, 40), 1, 0.6)[1], tmp_path / "s", block_entries=1300)
+    model = both_ways(store, client, caplog, rank=1, callback=lambda step: step.ridge == 0)
+    assert [trial.prior for trial in model.report.trials] == ["learned"]
+    assert model.report.history[-1].ridge == 0
 
 
 def sent(client):

@@ -50,9 +50,7 @@ def first_columns(
     elif start.V is None and not start.random:
         C = _rough_svd(problem, biases, rng)
     else:
-        for run in runs_of(C):
-            C[run, :r] = rng.standard_normal((len(C[run]), r)) if start.V is None else start.V[run]
-        C = orthonormalised(C)
+        _fill_with_basis(C, r, start.V, rng)
         C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.unobserved else 1)
     C[:, r : r + lanes.biased[1]] = col_bias[:, None]
 
@@ -62,6 +60,15 @@ def first_columns(
     dead = np.flatnonzero(lengths < least_length(problem, objective) / 100)
     C[:, dead] = 0.05 * math.sqrt(biases.spread) * rng.standard_normal((n, len(dead)))
     return C, objective
+
+
+def _fill_with_basis(C: np.ndarray, r: int, V: np.ndarray | None, rng: np.random.Generator) -> None:
+    """Of V's span, or of a random one. V may be in a unit that C's type cannot hold."""
+    largest = np.ones(r) if V is None else np.max([np.abs(V[run]).max(axis=0) for run in runs_of(C)], axis=0)
+    for run in runs_of(C):
+        lines = rng.standard_normal((len(C[run]), r)) if V is None else V[run]
+        C[run, :r] = lines / np.where(largest > 0, largest, 1)
+    orthonormalised(C)
 
 
 def least_length(problem: PenalisedProblem, objective: Objective) -> float:
