@@ -1,6 +1,7 @@
 """Hard problems without a ridge, through the public interface. ``benchmarks/paper`` has the statistics."""
 
 import logging
+import re
 
 import numpy as np
 import pytest
@@ -113,12 +114,15 @@ def test_a_row_that_magnifies_the_noise_is_reported():
     rng = np.random.default_rng(0)
     P, Q = rng.standard_normal((80, 2)), rng.standard_normal((40, 2))
     Q[1] = Q[0] + [1e-4, -1e-4]
-    X = P @ Q.T + 1e-5 * rng.standard_normal((80, 40))
-    X[0, 2:], X[0, 1] = np.nan, X[0, 1] + 0.005
-    with pytest.warns(rd.DataWarning, match="magnified in 1 row "):
+    X = P @ Q.T + 3e-3 * rng.standard_normal((80, 40))
+    X[0, 2:], X[0, 1] = np.nan, X[0, 1] + 0.05
+    with pytest.warns(rd.DataWarning, match="magnified in 1 row ") as caught:
         model = rd.complete(X, 2, ridge=0)
     assert model.report.converged
-    assert np.abs(model.predict(np.zeros(40, int), np.arange(40))).max() > 30 * np.nanstd(X)
+    ridge = float(re.search(r"ridge=(\S+)\.", str(caught[0].message))[1])
+    cured = rd.complete(X, 2, ridge, biases=False, init=model, clip=False)
+    before, after = (np.abs(completed(fit)[0] - Q @ P[0]).max() for fit in (model, cured))
+    assert before > max(30 * np.nanstd(X), 3 * after)
 
 
 def test_banded_sampling_reaches_the_minimum_that_lies_by_the_truth():

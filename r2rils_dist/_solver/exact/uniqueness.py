@@ -16,7 +16,7 @@ from ..._engine.exact_passes import loose_rows, mean_squares
 from ..._engine.passes import observed_sums
 from ..._kernels.residual import plain_mask
 from ..determined import pattern_warnings
-from ..tangent import LowRank, col_norm
+from ..tangent import LowRank, col_norm, low_rank
 from .inner import Effort, InnerSolver
 from .step_one import operator_at, pad
 from .stopping import ROUNDING
@@ -43,6 +43,11 @@ def uniqueness_warnings(
     if matrix.n_entries == cells:
         return ()
     size = math.hypot(matrix.values.mean, matrix.values.std) / unit
+    is_close, magnified = rmse <= SMALL_ERROR * matrix.values.std / unit, 0
+    if is_close and rmse > ROUNDING * size:
+        rows = magnified_rows(engine, fit, size)
+        if magnified := int(np.count_nonzero(rows)):  # they would pass for the faults below
+            fit = low_rank(fit.P * ~rows[:, None], fit.Q)
     ratio = float(np.linalg.norm(fit.P)) / math.sqrt(cells) / size
     if ratio > _TOO_LARGE:
         return (
@@ -50,7 +55,7 @@ def uniqueness_warnings(
             "cannot determine it: the training error says nothing of the rest. Lower the rank, or use a "
             "ridge.",
         )
-    if rmse > SMALL_ERROR * matrix.values.std / unit:
+    if not is_close:
         return ()
     if (supported := supported_rank(engine, fit, max(rmse, ROUNDING * size))) < rank:
         return (
@@ -58,12 +63,13 @@ def uniqueness_warnings(
             f"the rest: they hardly show on the entries. Lower the rank to {max(supported, 1)}, or use a "
             "ridge.",
         )
-    if rmse > ROUNDING * size and (count := magnified_rows(engine, fit, size)):
-        lines = ("column" if matrix.transposed else "row") + "s" * (count > 1)
+    if magnified:
+        lines = ("column" if matrix.transposed else "row") + "s" * (magnified > 1)
         return (
-            f"Noise is magnified in {count:,} {lines} with barely enough entries, where predictions are over "
-            f"{_TOO_LARGE:g} times the size of the entries. Without a ridge the data cannot determine such a "
-            'line: use ridge="auto", or add entries.',
+            f"Noise is magnified in {magnified:,} {lines} with barely enough entries, where predictions are "
+            f"over {_TOO_LARGE:g} times the size of the entries. The data cannot determine such a line "
+            "without a ridge. Fit again from this model (init=, --init), with no biases and "
+            f"ridge={(rmse / size) ** 2:.0e}.",
         )
     counted = pattern_warnings(matrix, rank, 0.0)  # these tell the user already
     if effort and not counted and has_free_direction(engine, fit, effort, np.random.default_rng(seed)):
@@ -85,14 +91,14 @@ def supported_rank(engine: Engine, fit: LowRank, rmse: float) -> int:
     return int(np.count_nonzero((observed > 3 * of_noise) & (observed * _TOO_LARGE > overall)))
 
 
-def magnified_rows(engine: Engine, fit: LowRank, size: float) -> int:
-    """Those with few entries whose completion dwarfs both their own entries and the usual one."""
+def magnified_rows(engine: Engine, fit: LowRank, size: float) -> np.ndarray:
+    """Marks those with few entries whose completion dwarfs both their own entries and the usual one."""
     n, rank = fit.Q.shape
     sizes = np.linalg.norm(fit.P, axis=1) / math.sqrt(n) / _TOO_LARGE
     large = (sizes > size) & (engine.matrix.row_counts < 2 * rank)
-    if not large.any():
-        return 0
-    return int(np.count_nonzero(large & (sizes**2 > mean_squares(engine, np.ones(n))[0])))
+    if large.any():
+        large &= sizes**2 > mean_squares(engine, np.ones(n))[0]
+    return np.asarray(large)
 
 
 def has_free_direction(engine: Engine, fit: LowRank, effort: Effort, rng: np.random.Generator) -> bool:
