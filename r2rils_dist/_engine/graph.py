@@ -18,6 +18,7 @@ from .._kernels import layout
 from .shard import Shard
 from .thin import thinned, whole
 from .tree import Branches, Sums, joined
+from .view import plain
 from .work import PassResult
 
 FAN_IN = 8  # partial sums that one task, or the client, adds
@@ -144,7 +145,7 @@ class PassGraph:
 
     def sums(self, values: Sequence[Any]) -> Sums | None:
         total = joined(part.branches for part in values[: self._sums])[1]
-        return total and tuple(map(whole, total))
+        return total and tuple(plain(term) if isinstance(term, np.ndarray) else whole(term) for term in total)
 
     def rows(self, values: Sequence[Any]) -> np.ndarray:
         parts = values[self._sums :] or [part.rows for part in values]

@@ -97,5 +97,8 @@ class View:
 
 
 def plain(array: np.ndarray) -> np.ndarray:
-    """Numba would compile each kernel again for a read-only or strided array."""
-    return array if array.flags.writeable and array.flags.c_contiguous else array.copy()
+    """Numba would compile each kernel again for a read-only or strided array.
+
+    NumPy sums in another order for one that lies at an odd address, as an array within a message may.
+    """
+    return array if array.flags.carray else array.copy()

@@ -11,6 +11,7 @@ from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.operator import Operator, Product
 from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
+from r2rils_dist._engine.work import Pass, RowOperand
 from r2rils_dist._kernels import layout
 from r2rils_dist._kernels.sweep import Linearisation
 from r2rils_dist._solver.lsqr import lsqr
@@ -83,3 +84,20 @@ def test_preconditioned_lsqr_finds_the_least_squares_solution(seed):
     solution = lsqr(apply, x, apply(1, -x), lambda p: p / (K * K).sum(axis=0), tol=1e-14, max_steps=100)
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(K, y)[0], atol=1e-9)
     assert solution.steps < 40
+
+
+def at_an_odd_address(array):
+    moved = np.empty(array.nbytes + 1, np.uint8)[1:].view(array.dtype).reshape(array.shape)
+    moved[:] = array
+    return moved
+
+
+def test_an_array_that_arrives_at_an_odd_address_changes_no_bit(tmp_path):
+    def gram(block, rows):
+        return (rows.T @ rows,)
+
+    rows = np.random.default_rng(0).standard_normal((60, 8), np.float32)
+    with closing(Engine(rd.ingest(masked((60, 25), RANK, 0.45)[1], tmp_path / "store")._matrix)) as engine:
+        engine.plan_for(View(rows.dtype), Needs(RANK))
+        (found,) = engine.run(Pass("gram", gram, (RowOperand(at_an_odd_address(rows)),))).sums
+    np.testing.assert_array_equal(found, rows.T @ rows)

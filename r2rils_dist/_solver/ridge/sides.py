@@ -54,7 +54,7 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
 
     def product(gamma: float, z: np.ndarray | None) -> np.ndarray:
         """The gradient's negative, for ``gamma=1``; the Hessian times z, for ``gamma=0``."""
-        result = np.require(products.sweep(gamma, z, adjoint=True, steps=0)[0][1], requirements="W")
+        result = np.asarray(products.sweep(gamma, z, adjoint=True, steps=0)[0][1])
         cols.add(result, gamma, z)
         if cols.all_cells is not None:
             cols.add_all_cells(
