@@ -19,6 +19,7 @@ from .._folders.arrays import Record, read_array, write_array
 from .._folders.place import Place
 from .._kernels import layout
 from .._runtime.blas import one_blas_thread
+from .._runtime.heap import trim
 from .._runtime.waiting import WorkerLost
 from .messages import Attachment, Message
 from .shard import BlockData, Shard, aligned
@@ -175,3 +176,4 @@ def _keep(worker: Any, key: Any) -> None:
     while key in worker.state.tasks and worker.status.name not in ("closing", "closed"):
         time.sleep(_KEEPER_SECONDS)
     del _held[key]
+    trim()  # a worker that Dask has paused runs no task that would do it

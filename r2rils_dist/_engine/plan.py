@@ -54,6 +54,11 @@ class Plan:
     resident_rows: float = 1.0  # if they do, the share in memory; the rest is read from snapshots
     large_sums: bool = False  # too large for a process to take several at once
 
+    @property
+    def easy(self) -> float:
+        """The part of the budget that a plan may fill."""
+        return self.budget * (WORKER_EASY if self.workers else _PROCESS_EASY)
+
     def __str__(self) -> str:
         where = f"each of {self.workers} workers" if self.workers else "this process"
         client = f", and {_size(self.client)} on the client" if self.workers else ""

@@ -18,6 +18,7 @@ from .._kernels import layout
 from .._kernels.entries import Entries
 from .._kernels.gram import Roots, gram_roots
 from .._runtime.blas import one_blas_thread
+from .._runtime.heap import trim_above
 from .._store.matrix import Block, Matrix
 from .plan import Plan
 from .sizes import ROOTS_AT_A_TIME
@@ -54,6 +55,7 @@ class Shard:
         self.resident_blocks = int(plan.resident_entries * len(blocks))
         self.resident_rows = int(plan.resident_rows * len(blocks))  # counted in blocks
         self.resident_roots = int(plan.resident_roots * (self.rows.stop - self.rows.start))
+        self.easy = plan.easy
         self._forget()
 
     def _forget(self) -> None:
@@ -92,6 +94,7 @@ class Shard:
     def blocks(self, as_stored: bool) -> Iterator[BlockData]:
         """Each block in turn, with nowhere to write."""
         for k, (entries, held, stored) in enumerate(self._blocks(as_stored)):
+            trim_above(self.easy)
             first = int(self.row_starts[k])
             runs, scales = (partial(f, entries, first - self.rows.start) for f in (self._runs, self._scales))
             yield BlockData(entries, held, stored, first, np.empty((0, 0)), runs, scales)
