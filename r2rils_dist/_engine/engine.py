@@ -19,7 +19,7 @@ from .sizes import Needs
 from .snapshots import Folders, Snapshots, shared_snapshots
 from .threads import ThreadRunner
 from .view import View
-from .work import Pass, PassResult, Rider
+from .work import ExtraSum, Pass, PassResult
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,7 +33,7 @@ class _Runner(Protocol):
 
 
 class Engine:
-    """A ``rider`` goes with the first pass. ``rows`` belongs to the plan, and changes with it."""
+    """Runs passes over a matrix. ``extra`` joins the first, and ``rows`` changes with the plan."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Engine:
         client: Client | None = None,
         memory: int | str | None = None,
         must_stop: Callable[[], bool] = lambda: False,
-        rider: Rider | None = None,
+        extra: ExtraSum | None = None,
         folders: Folders | None = None,
     ) -> None:
         self.matrix = matrix
@@ -50,9 +50,9 @@ class Engine:
         self.plan: Plan | None = None
         self._gathered = GatheredRows(self)
         self.rows: Rows = self._gathered
-        self.ridden: Any = None  # what the rider has found
+        self.extra_sum: Any = None  # the result of ``extra``, once a pass has run
         self._client = client if len(matrix.loaders) > 1 else None  # one block is one task: do it here
-        self._memory, self.must_stop, self._rider = memory, must_stop, rider
+        self._memory, self.must_stop, self._extra = memory, must_stop, extra
         self._folders = folders or Folders()
         self.shelf = Shelf(self._folders)
         self._runner: _Runner | None = None
@@ -107,18 +107,18 @@ class Engine:
     def run(self, work: Pass) -> PassResult:
         assert self._runner is not None, "plan_for comes first"
         self.check_stop()
-        result = self._runner.run(work if self._rider is None else self._rider.on(work))
-        if self._rider is not None:
-            self._rider, self.ridden = None, result.sums[-1]
+        result = self._runner.run(work if self._extra is None else self._extra.on(work))
+        if self._extra is not None:
+            self._extra, self.extra_sum = None, result.sums[-1]
             result = result._replace(sums=result.sums[:-1])
         self.passes += 1
         return result
 
-    def ride(self) -> Any:
-        """What the rider finds, in a pass of its own if there has been none."""
-        if self._rider is not None:
+    def require_extra_sum(self) -> Any:
+        """The result of ``extra``, in a pass of its own if there has been none."""
+        if self._extra is not None:
             self.run(Pass("survey", _nothing))
-        return self.ridden
+        return self.extra_sum
 
     def close(self) -> None:
         self._close_runner()

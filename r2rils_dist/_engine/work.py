@@ -77,19 +77,19 @@ def _then(
     return *first(block, *args[:count]), *second(block.out, *args[count:])
 
 
-class Rider(NamedTuple):
+class ExtraSum(NamedTuple):
     """``function(block, *args)`` on the stored blocks, within another pass. Its results add up."""
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
 
     def on(self, work: Pass) -> Pass:
-        """The pass, with the rider's result as one more sum."""
+        """The pass, with this result as one more sum."""
         return work._replace(function=_both, args=(self, work.function, *work.args), as_stored=True)
 
 
-def _both(block: Any, rider: Rider, function: Callable[..., Sums], *args: Any) -> Sums:
-    return *function(block, *args), rider.function(block, *rider.args)
+def _both(block: Any, extra: ExtraSum, function: Callable[..., Sums], *args: Any) -> Sums:
+    return *function(block, *args), extra.function(block, *extra.args)
 
 
 class PassResult(NamedTuple):

@@ -20,7 +20,7 @@ from .._folders.tall import Tall
 from .._folders.writer import FolderWriter, check_output, remove_folder
 from .._runtime.settings import setting
 from .._solver.method import Result
-from .._solver.ridge.answer import settled
+from .._solver.penalised.answer import settled
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
 from .ledger import Ledger

@@ -26,6 +26,7 @@ from .._store import DEFAULT_DUPLICATES, as_store, check_visible
 from .._store.matrix import Matrix
 from . import defaults
 from .checkpoint import Checkpoint, job_identity
+from .diagnostics.survey import surveyor
 from .given_start import Init, check_form
 from .job import Job
 from .ledger import Ledger
@@ -33,7 +34,6 @@ from .needs import SideFeatures
 from .options import check_together, checked_number, checked_settings, for_data
 from .outcome import constant_model, model_of
 from .supervise import supervised
-from .survey import surveyor
 from .validation import Validation
 
 if TYPE_CHECKING:
@@ -204,11 +204,11 @@ def complete(
     if cluster is not None and len(matrix.loaders) > 1:
         check_visible(matrix, cluster)
 
-    rider = None if settings.implicit or settings.ridge == 0 else surveyor(matrix)
+    extra = None if settings.implicit or settings.ridge == 0 else surveyor(matrix)
     folders = Folders(control.scratch, path, options.storage_options)
     with (
         one_blas_thread(),
-        closing(Engine(matrix, cluster, memory, deadline.reached, rider, folders)) as engine,
+        closing(Engine(matrix, cluster, memory, deadline.reached, extra, folders)) as engine,
     ):
         start = Init(init, matrix, settings, engine.shelf, None if saves is None else saves.init)
         ledger = Ledger()

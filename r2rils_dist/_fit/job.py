@@ -21,6 +21,7 @@ from .._engine.plan import TooLittleMemory
 from .._report import Iteration, StopReason
 from .._solver.method import Method, Result, Start, stop_reason
 from .._solver.settings import Settings
+from .diagnostics.units import ways_to_try
 from .given_start import Init
 from .ledger import Anchor, Attempt, Leader, Ledger
 from .methods import Methods
@@ -30,7 +31,6 @@ from .search.implicit import ImplicitSearch
 from .search.learned import LearnedSearch
 from .search.ridge import RidgeSearch
 from .search.trials import Candidate, Score
-from .units import ways_to_try
 from .validation import Validation
 from .warm_start import leads, warm_start
 

@@ -15,19 +15,19 @@ from .._engine.view import LineUnits, View
 from .._ids import Ids
 from .._solver.lanes import Lanes
 from .._solver.method import Method
-from .._solver.objectives.implicit import ImplicitObjective
-from .._solver.objectives.learned import LearnedObjective
-from .._solver.objectives.protocol import Objective
-from .._solver.objectives.ridge import RidgeObjective
-from .._solver.ridge.features import GivenFeatures, add_features, regressions
-from .._solver.ridge.loop import Penalised
-from .._solver.ridge.problem import PenalisedProblem
+from .._solver.penalised.features import GivenFeatures, add_features, regressions
+from .._solver.penalised.loop import Penalised
+from .._solver.penalised.problem import PenalisedProblem
 from .._solver.settings import Settings
+from .._solver.terms.implicit import ImplicitObjective
+from .._solver.terms.learned import LearnedObjective
+from .._solver.terms.protocol import Objective
+from .._solver.terms.ridge import RidgeObjective
+from .diagnostics.survey import Survey
+from .diagnostics.units import units_of, variables
 from .needs import SideFeatures, has_biases, is_exact, needs_of
 from .search.implicit import held_sample
 from .search.trials import Candidate, held_share
-from .survey import Survey
-from .units import units_of, variables
 
 if TYPE_CHECKING:
     from .._features import Features
@@ -48,10 +48,10 @@ class Methods:
 
     def survey(self, first: Candidate) -> Survey:
         """If no pass has been made, the blocks are read as the ``first`` trial will want them."""
-        if self._engine.ridden is None and self._engine.plan is None:
+        if self._engine.extra_sum is None and self._engine.plan is None:
             needs = self._needs(first)
             self._engine.plan_for(self._view(first._replace(standardised=False), needs, True), needs)
-        survey: Survey = self._engine.ride()
+        survey: Survey = self._engine.require_extra_sum()
         return survey if self._settings.standardize else variables(survey)
 
     @cached_property

@@ -6,8 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 from .._engine.sizes import PATTERN, Needs
-from .._solver.objectives.ridge import STRONG_RIDGE
 from .._solver.settings import Settings
+from .._solver.terms.ridge import STRONG_RIDGE
 from .._store.matrix import Matrix
 from .search.implicit import FIRST_RIDGE, FIRST_ZERO_WEIGHT
 from .search.learned import worth_a_pattern

@@ -12,12 +12,12 @@ from .._model import Model, fitted_model
 from .._report import Report, StopReason
 from .._solver.determined import constant_factors, pattern_warnings
 from .._solver.method import Result
-from .._solver.ridge.answer import settled
+from .._solver.penalised.answer import settled
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
+from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
 from .needs import SideFeatures, has_biases
-from .odd_values import value_warnings
 
 _CALLER = 3  # the stack level of the line that called ``complete``
 
@@ -27,9 +27,9 @@ def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: i
     result = settled(result).with_columns(np.asarray)
     rank, fitted = candidate.rank, result.fitted
     doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
-    if job.engine.ridden is not None and result.ridge > 0:
+    if job.engine.extra_sum is not None and result.ridge > 0:
         # A search that was cut short may yet have come to standardise.
-        doubts += value_warnings(job.engine.ridden, matrix, candidate.standardised or reason.resumable)
+        doubts += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)
     if settings.rank is not None and rank < settings.rank:
         doubts.append(
             f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._solver.factors import Factors
 from .._solver.method import Method, Result
+from .._solver.penalised.held_ranking import held_out_ndcg
+from .._solver.penalised.loop import Penalised, RidgeState
 from .._solver.product_svd import Lines, product_svd
-from .._solver.ridge.held_ranking import held_out_ndcg
-from .._solver.ridge.loop import Penalised, RidgeState
 from .search.trials import Candidate, Score
 
 _ABOVE_THE_NOISE = 10  # a component's root mean square, against the noise's when it collapsed

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._solver.method import Start
-from .._solver.ridge.start import lifted
+from .._solver.penalised.start import lifted
 from .._solver.settings import Settings
 from .._store.matrix import Matrix
 from .ledger import Ledger

@@ -16,7 +16,7 @@ import r2rils_dist as rd
 from r2rils_dist._cli import main
 from r2rils_dist._engine import engine, journal, orders, snapshots
 from r2rils_dist._folders.tall import Tall
-from r2rils_dist._solver.ridge import answer
+from r2rils_dist._solver.penalised import answer
 from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings(

@@ -61,7 +61,7 @@ def test_a_stop_between_two_fits_returns_the_last_trial(small_shelf, monkeypatch
         raise KeyboardInterrupt
 
     def arm(step):
-        monkeypatch.setattr("r2rils_dist._solver.ridge.loop.Penalised.start", interrupt)
+        monkeypatch.setattr("r2rils_dist._solver.penalised.loop.Penalised.start", interrupt)
 
     with small_shelf():
         model = rd.complete(NOISY, 3, max_iter=2, callback=arm)

@@ -10,7 +10,7 @@ import r2rils_dist as rd
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
-from r2rils_dist._fit.survey import BINS, surveyor
+from r2rils_dist._fit.diagnostics.survey import BINS, surveyor
 from r2rils_dist._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
 from tests.problems import hide
 
@@ -18,9 +18,9 @@ from tests.problems import hide
 def surveyed(X, path):
     matrix = rd.ingest(X, path, block_entries=300)._matrix
     assert len(matrix.loaders) > 3
-    with closing(Engine(matrix, rider=surveyor(matrix))) as engine:
+    with closing(Engine(matrix, extra=surveyor(matrix))) as engine:
         engine.plan_for(View(np.dtype(np.float32)), Needs(1))
-        return engine.ride()
+        return engine.require_extra_sum()
 
 
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from .._engine.view import LineUnits
-from .._kernels.survey import HIGH, LOW
+from ..._engine.view import LineUnits
+from ..._kernels.survey import HIGH, LOW
 from .long_tail import has_a_long_tail
 from .survey import Survey
 

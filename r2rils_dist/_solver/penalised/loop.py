@@ -17,8 +17,8 @@ import numpy as np
 from ..._kernels.columns import combine, inner_products
 from ..._report import StopReason
 from ..method import Result, Start
-from ..objectives.protocol import Objective, Tally
 from ..settings import Settings
+from ..terms.protocol import Objective, Tally
 from .answer import Reckoner
 from .balance import balanced, balanced_with
 from .problem import Pair, PenalisedProblem

@@ -18,8 +18,8 @@ from ..factors import Factors
 from ..fitted import ColumnUnits, FittedObjective, Side
 from ..lanes import Lanes
 from ..method import Result
-from ..objectives.protocol import Objective
 from ..settings import Settings
+from ..terms.protocol import Objective
 from .balance import component_sizes
 from .features import left_vectors
 from .problem import NO_LIMITS, Pair, PenalisedProblem

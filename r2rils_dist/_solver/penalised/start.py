@@ -16,7 +16,7 @@ from ..._kernels import layout
 from ..._kernels import start as kernels
 from ..factors import BIAS_PENALTY
 from ..method import Start
-from ..objectives.protocol import Objective, Outset
+from ..terms.protocol import Objective, Outset
 from .problem import PenalisedProblem
 from .tall import cross, orthonormalised, runs_of, turn
 

@@ -19,7 +19,7 @@ from ..._engine.work import Pass
 from ..._kernels import layout
 from ..._kernels.start import pattern_step
 from ..fitted import pattern_features
-from ..objectives.centres import CentreRegression
+from ..terms.centres import CentreRegression
 from .problem import Pair, PatternBasis, PenalisedProblem
 from .start import random_lanes
 from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._engine.tree import Sums
 from ..fitted import mass_terms
-from ..objectives.protocol import Objective
+from ..terms.protocol import Objective
 from .problem import Pair, PenalisedProblem
 from .tall import cross, turn
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._engine.shard import BlockData
-from .._engine.view import plain
-from .._engine.work import Rider
-from .._kernels import survey as kernel
-from .._kernels.survey import COUNT, FIRST, HIGH, HIGH_AT, LOW, LOW_AT, PIVOT, SECOND, THIRD
-from .._store.matrix import Matrix, ValueSummary
+from ..._engine.shard import BlockData
+from ..._engine.view import plain
+from ..._engine.work import ExtraSum
+from ..._kernels import survey as kernel
+from ..._kernels.survey import COUNT, FIRST, HIGH, HIGH_AT, LOW, LOW_AT, PIVOT, SECOND, THIRD
+from ..._store.matrix import Matrix, ValueSummary
 
 BINS = 512
 _TABLE = 0.2  # the share of observed cells from which a matrix may be a table of measurements
@@ -91,9 +91,9 @@ class Survey:
         return np.divide(third, spread**3, out=np.zeros_like(third), where=spread > 1e-50)
 
 
-def surveyor(matrix: Matrix) -> Rider:
+def surveyor(matrix: Matrix) -> ExtraSum:
     wide_table = matrix.transposed and matrix.n_entries > _TABLE * math.prod(matrix.shape)
-    return Rider(_survey, (matrix.transposed, matrix.shape[1], matrix.values, wide_table))
+    return ExtraSum(_survey, (matrix.transposed, matrix.shape[1], matrix.values, wide_table))
 
 
 def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary, both: bool) -> Survey:

@@ -16,7 +16,7 @@ from ..._engine.rows import RowFactor
 from ..._engine.tree import Sums
 from ..._kernels.columns import combine, inner_products
 from ..lsqr import first_step, lsqr
-from ..objectives.protocol import Moments, Objective, StepEffort, Tally
+from ..terms.protocol import Moments, Objective, StepEffort, Tally
 from .column_terms import ColumnTerms
 from .elimination import Elimination
 from .problem import Pair, PenalisedProblem

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.survey import HIGH
+from ..._kernels.survey import HIGH
 from .strays import bulk_of
 from .survey import Survey
 

@@ -6,8 +6,8 @@ import reprlib
 
 import numpy as np
 
-from .._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
-from .._store.matrix import Matrix
+from ..._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
+from ..._store.matrix import Matrix
 from .long_tail import has_a_long_tail
 from .strays import Strays, beyond_a_gap, within_columns
 from .survey import Survey

@@ -21,7 +21,7 @@ from ..._engine.view import View
 from ..._engine.work import Pass
 from ..._kernels.columns import weighted_squares
 from ..lanes import Lanes, Masses, mass_histogram
-from ..objectives.protocol import Moments
+from ..terms.protocol import Moments
 from .tall import cross, like
 
 NO_LIMITS = (-math.inf, math.inf)

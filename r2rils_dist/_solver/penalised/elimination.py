@@ -12,7 +12,7 @@ from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
 from ..._kernels import layout
 from ..._kernels.eliminate import RowProblem, eliminate
-from ..objectives.protocol import Moments, Objective, StepEffort
+from ..terms.protocol import Moments, Objective, StepEffort
 from .problem import Pair, PenalisedProblem
 from .tall import cross, runs_of
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
+from ..._kernels.survey import HIGH, HIGH_AT, LOW, LOW_AT
 from .survey import BINS, Survey
 
 _MOST_APART = 0.1  # the share of the entries beyond a gap; more are a second group, unless they are one value

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..fitted import mass_terms
-from ..objectives.protocol import Moments, Objective, Prior
+from ..terms.protocol import Moments, Objective, Prior
 from .problem import PenalisedProblem
 from .tall import like, runs_of
 

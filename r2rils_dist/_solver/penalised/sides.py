@@ -9,7 +9,7 @@ import numpy as np
 from ..._engine.passes import column_grams
 from ..._engine.sizes import COLUMN_GRAMS
 from ..._kernels.columns import combine
-from ..objectives.protocol import Objective, StepEffort
+from ..terms.protocol import Objective, StepEffort
 from .column_terms import ColumnTerms
 from .elimination import Elimination
 from .problem import Pair, PenalisedProblem

@@ -1,0 +1,68 @@
+"""The commands that use a model."""
+
+from .. import options as o
+from ..options import Option, flag
+from ..values import signed_number, text, whole
+from .command import ENTRIES, Command
+
+_MODEL = {"MODEL": "a folder or URL that fit wrote"}
+_TABLE = (
+    Option("out", "FILE", text, ".csv, .tsv or .parquet (default: CSV on standard output)"),
+    o.OVERWRITE,
+)
+_CANDIDATES = Option(
+    "candidates",
+    "ID",
+    text,
+    "choose among these columns only; @FILE reads one id a line",
+    many=True,
+    greedy=True,
+)
+_CHOICE = (Option("top", "K", whole(1), "how many for each (default: 10)"), _CANDIDATES)
+
+COMMANDS = (
+    Command(
+        "evaluate",
+        "models",
+        "measure a model's error, or the quality of its top K, on test entries",
+        {**_MODEL, "TEST...": ENTRIES},
+        (
+            Option("top", "K", whole(1), "also score each row's top K (default: 10, with implicit feedback)"),
+            Option("threshold", "T", signed_number, "the least value of a relevant entry (default: any)"),
+            _CANDIDATES,
+            o.CLIP,
+        ),
+        reads=True,
+        heavy=True,
+    ),
+    Command(
+        "predict",
+        "models",
+        "predict the value of each pair",
+        {**_MODEL, "PAIRS...": "rows and columns, in any form that ingest reads"},
+        (*_TABLE, flag("std", "add each prediction's standard deviation, as the column std"), o.CLIP),
+        reads=True,
+    ),
+    Command(
+        "recommend",
+        "models",
+        "list the best columns for each row",
+        _MODEL,
+        (
+            *_TABLE,
+            *_CHOICE,
+            Option(
+                "rows", "ID", text, "for these rows only; @FILE reads one id a line", many=True, greedy=True
+            ),
+            flag("exclude_rated", "leave out what a row has rated (default: on)"),
+        ),
+        heavy=True,
+    ),
+    Command(
+        "similar",
+        "models",
+        "list the columns most like each column",
+        {**_MODEL, "[COL...]": "ids, or @FILE with one id a line (default: all columns)"},
+        (*_TABLE, *_CHOICE),
+    ),
+)

@@ -1,0 +1,1 @@
+"""What is said about odd values, and what a first look at the values decides."""
