@@ -18,6 +18,7 @@ SIZES = {
     "1M": ((6_000, 3_700), 1_000_000),
     "10M": ((70_000, 10_000), 10_000_000),
 }
+LONG_TAIL = (500_000, 200_000), 7_600_000  # the shape and the training entries, at scale 1
 
 
 class Data(NamedTuple):
@@ -39,18 +40,67 @@ def generated_file(out, kind, size):
     """``kind`` is "ratings" or "interactions". They are made once, and kept beside what is tuned on them."""
     from r2rils_dist._store import synth
 
-    path = out / "kept" / f"{kind}-{size}.npz"
+    return _kept(out, f"{kind}-{size}", lambda: getattr(synth, kind)(*SIZES[size], TRUE_RANK, decay=DECAY))
+
+
+def generated(out, kind, size):
+    return _loaded(generated_file(out, kind, size), SIZES[size][0])
+
+
+def long_tailed_file(out, kind, scale=1.0):
+    """A catalogue's shape: both sides are large, and the median row has 7 entries.
+
+    ``scale`` multiplies the rows, the columns and the entries alike, so the counts stay as they are.
+    """
+    from r2rils_dist._store import synth
+
+    size = _long_tailed_shape(scale), round(LONG_TAIL[1] * scale)
+    makers = {
+        "ratings": lambda: _noisy_ratings(*size),
+        "interactions": lambda: synth.interactions(*size, TRUE_RANK, decay=DECAY),
+    }
+    return _kept(out, f"long-tailed-{kind}-{scale:g}", makers[kind])
+
+
+def long_tailed(out, kind, scale=1.0):
+    return _loaded(long_tailed_file(out, kind, scale), _long_tailed_shape(scale))
+
+
+def _long_tailed_shape(scale):
+    return tuple(round(side * scale) for side in LONG_TAIL[0])
+
+
+def _noisy_ratings(shape, entries):
+    """Stars with log-normal counts and 10 true factors, under so much noise that only two or three show."""
+    rng, (m, n), draws = np.random.default_rng(0), shape, round(entries / 0.94)
+
+    def lines(count, skew):
+        shares = rng.lognormal(0, skew, count)
+        return np.repeat(np.arange(count), rng.multinomial(draws, shares / shares.sum()))
+
+    cells = np.sort(lines(m, 1.2) * n + rng.permutation(lines(n, 1.6)))
+    rows, cols = (ids.astype(np.int32) for ids in np.divmod(cells[np.diff(cells, prepend=-1) > 0], n))
+    strengths = np.arange(1.0, 11) ** -DECAY
+    values = rng.normal(3.5, 0.82, len(rows)) + rng.normal(0, 0.35, m)[rows] + rng.normal(0, 0.35, n)[cols]
+    for strength in 0.6 * strengths / np.linalg.norm(strengths):
+        values += rng.normal(0, strength, m)[rows] * rng.standard_normal(n)[cols]
+    stars, held = values.round().clip(1, 5).astype(np.float32), rng.random(len(rows)) < 0.05
+    return _split("", shape, (rows, cols, stars), held)[2:]
+
+
+def _kept(out, name, make):
+    path = out / "kept" / f"{name}.npz"
     if not path.exists():
-        train, test = getattr(synth, kind)(*SIZES[size], TRUE_RANK, decay=DECAY)
+        train, test = make()
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savez(path, *train, *test)
     return path
 
 
-def generated(out, kind, size):
-    with np.load(generated_file(out, kind, size)) as file:
+def _loaded(path, shape):
+    with np.load(path) as file:
         arrays = tuple(file.values())
-    return Data(f"{kind}-{size}", SIZES[size][0], arrays[:3], arrays[3:])
+    return Data(path.stem, shape, arrays[:3], arrays[3:])
 
 
 def add_data_argument(parser):
