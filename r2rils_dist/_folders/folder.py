@@ -30,7 +30,7 @@ log = logging.getLogger("r2rils_dist.store")
 
 NAMESPACE = "r2rils"
 # The newest format version of each kind. A folder is written in the oldest version that can hold it.
-NEWEST_VERSIONS = {"store": 2, "model": 2, "checkpoint": 2}
+NEWEST_VERSIONS = {"store": 3, "model": 3, "checkpoint": 3}
 KINDS = tuple(NEWEST_VERSIONS)
 GENERATION = re.compile(r"g-(?P<born>[0-9]{10,})-(?P<machine>[0-9a-f]{8})-[0-9a-f]{12}")
 

@@ -21,6 +21,51 @@ class Block(NamedTuple):
     weights: np.ndarray | None = None  # positive float32, in every block of a weighted matrix
 
 
+class Events(NamedTuple):
+    """The lines of the log behind a block: entry after entry, and each entry's in the order of time.
+
+    An entry has several events where its pair was repeated.
+    """
+
+    times: np.ndarray  # float64: seconds since 1970 for dates, and otherwise the user's numbers
+    counts: np.ndarray | None = None  # uint32, for each entry; None if every entry has one event
+    values: np.ndarray | None = None  # None if every entry has one event, whose value it holds
+    weights: np.ndarray | None = None  # float64 in the user's unit, in every block of a weighted matrix
+
+    def spread(self, of_entries: np.ndarray) -> np.ndarray:
+        """An array with an item for each entry, such as a block's ``indices``, with one for each event."""
+        return of_entries if self.counts is None else np.repeat(of_entries, self.counts)
+
+    def first_times(self) -> np.ndarray:
+        """The time of each entry's earliest event."""
+        return self.times if self.counts is None else self.times[self._ends() - self.counts]
+
+    def last_times(self) -> np.ndarray:
+        """The time of each entry's latest event."""
+        return self.times if self.counts is None else self.times[self._ends() - 1]
+
+    def indptr(self, of_entries: np.ndarray) -> np.ndarray:
+        """Where each row's events start, from the block's ``indptr``."""
+        return of_entries if self.counts is None else np.append(0, self._ends())[of_entries]
+
+    def _ends(self) -> np.ndarray:
+        assert self.counts is not None
+        return np.cumsum(self.counts, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The times of a matrix. They lie beside its blocks, and are read only by who asks for them."""
+
+    kind: str  # "numbers", "dates" (without a zone) or "utc"
+    first: float
+    last: float
+    n_events: int  # more than the entries if the log repeats pairs
+    duplicates: str  # the rule that made one entry of a pair's events
+    loaders: Sequence[Callable[[], Events]]  # picklable; one for each block
+    column: str | None = None  # the name under which the times were read
+
+
 class ValueSummary(NamedTuple):
     """Where entries have weights, so have the mean and the standard deviation."""
 
@@ -48,6 +93,7 @@ class Matrix:
     location: str | None  # for messages, without credentials; None if the loaders hold the blocks
     mean_weight: float | None = None  # of the stored weights; None if there are none
     weight_unit: float = 1.0  # the user's weight that a stored weight of 1 stands for
+    times: Timeline | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -94,9 +94,9 @@ def test_a_missing_chunk_is_never_read_as_zeros(path):
 
 
 def test_a_newer_format_is_refused_for_reading_and_for_overwriting(path):
-    edit_mark(path, lambda mark: mark.update(format_version=3, generations="laid out anew"))
+    edit_mark(path, lambda mark: mark.update(format_version=99, generations="laid out anew"))
     for use in (open_folder, lambda path: write(path, overwrite=True)):
-        with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+        with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
             use(path)
 
 
