@@ -49,13 +49,14 @@ def eliminate(
     roots: np.ndarray | None = None,
     adjoint: np.ndarray | None = None,
     A: np.ndarray | None = None,
+    sums: np.ndarray | None = None,
 ) -> np.ndarray:
     """Write each ``a_i`` to A, and add ``w_ij (d − V_i a_i)_j u_i`` to row j of ``adjoint``.
 
     Returns three sums over the rows: of the minima, of ``‖d‖²_W``, and of ``pull² / on_change``. The first
-    includes the last, which makes it a sum of squares.
+    includes the last, which makes it a sum of squares. ``sums`` gains these and a fourth, of ``(w d)²``.
     """
-    dtype, none, sums = R.dtype, R[:0], np.zeros(3)
+    dtype, none, found = R.dtype, R[:0], np.zeros(4)
     longest = len(problem.C) + 4
     _eliminate(
         entries,
@@ -69,10 +70,12 @@ def eliminate(
         none if adjoint is None else adjoint,
         none if A is None else A,
         (np.empty(longest, np.uintp), *(np.empty(longest, dtype) for _ in range(3)), np.empty(4, dtype)),
-        sums,
+        found,
         layout.width_of(R),
     )
-    return sums
+    if sums is not None:
+        sums += found
+    return found[:3]
 
 
 @kernel
@@ -116,6 +119,7 @@ def _eliminate(
 
         u = mul(sign, axpy(row, load(masks, 0, width), load(masks, two * W, width)))
         g, plain, misfit = zero(C, width), zero(C, _FOUR), zero(C, _FOUR)
+        weighted_misfit = zero(C, _FOUR)
         for e in range(uintp(0), filled, four):
             for k in range(four):
                 ahead = uintp(indices[min(start + e + k + uintp(_AHEAD), last_entry)]) * W
@@ -134,6 +138,7 @@ def _eliminate(
             store(d, e, ds)
             store(s, 0, weighted)
             plain, misfit = axpy(1, weighted, plain), axpy(weighted, ds, misfit)
+            weighted_misfit = axpy(weighted, weighted, weighted_misfit)
             if steps:
                 g = axpy(s[0], load(C, j0, width), axpy(s[1], load(C, j1, width), g))
                 g = axpy(s[2], load(C, j2, width), axpy(s[3], load(C, j3, width), g))
@@ -210,3 +215,4 @@ def _eliminate(
         sums[0] += total(left) + total(mul(mul(penalty, gap), gap))
         sums[1] += total(misfit)
         sums[2] += total(mul(pull, aim))
+        sums[3] += total(weighted_misfit)
