@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from contextlib import suppress
 
@@ -16,6 +17,12 @@ _GAPS = pa.array(["", "-", "?", "na", "n/a", "#n/a", "nan", "nat", "none", "null
 _TRUTHS = pa.array(["false", "true", "no", "yes"])
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 _AMOUNT = r"^-?([$€£¥] ?[0-9]+(,[0-9]{3})*(\.[0-9]+)?|[0-9.]+ ?%)$"  # such as $1,200.50 or 15%
+_CODE_WORD = (
+    "ids?|codes?|cd|zip|zipcode|postcode|sku|category|cat|type|kind|class|group|genre|cluster|segment|"
+    "occupation|region|country|state|city|department|aisle|brand|"
+    "(user|item|movie|product|category|genre|brand|store|shop)(id|code)"
+)
+_COUNT_WORDS = frozenset(["n", "num", "number", "count", "total", "per", "by"])
 _TICKS_A_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -69,6 +76,23 @@ def as_numbers(column: pa.Array, date_format: str | None = None) -> np.ndarray:
     return np.where(np.isinf(numbers), np.nan, numbers) if np.isinf(numbers).any() else numbers
 
 
+def as_flags(column: pa.Array, empty: bool) -> np.ndarray:
+    """0.0 for a zero, "false" or "no", ``empty`` for an empty cell, and 1.0 for anything else."""
+    numbers = as_numbers(column)
+    missing = np.isnan(numbers) if is_number(column.type) else np.asarray(without_gaps(column).is_null())
+    return np.where(missing, empty, numbers != 0).astype(np.float64)
+
+
+def as_integers(column: pa.Array) -> pa.Array | None:
+    """A column of numbers as int64, if all are whole. Gaps make a reader give such a column as floats."""
+    if not (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
+        return None
+    try:
+        return (pc.if_else(pc.is_nan(column), None, column)).cast(pa.int64())
+    except pa.ArrowException:
+        return None
+
+
 def _seconds(text: pa.Array, date_format: str) -> np.ndarray:
     import pandas as pd
 
@@ -83,6 +107,14 @@ def _seconds(text: pa.Array, date_format: str) -> np.ndarray:
 def holds_codes(text: pa.Array) -> bool:
     """Digits with a leading zero, such as postcodes, name something and measure nothing."""
     return bool(pc.any(pc.match_substring_regex(text, r"^0[0-9]+$")).as_py())
+
+
+def has_code_name(name: str) -> bool:
+    """Whether a column's name, such as ``aisle_id`` or ``ZipCode``, says that its numbers are codes."""
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    if not words or _COUNT_WORDS.intersection(words):
+        return False
+    return words[0] == "id" or re.fullmatch(_CODE_WORD, words[-1]) is not None
 
 
 def readable_share(text: pa.Array, date_format: str | None = None) -> float:
@@ -147,7 +179,13 @@ def holds_vectors(column: pa.Array, length: int) -> bool:
 
 def as_labels(column: pa.Array, separator: str) -> tuple[np.ndarray, pa.Array]:
     """Every label of every cell: the position of its cell, ascending, and its text."""
-    lists = column if is_list(column.type) else pc.split_pattern(as_text(column), separator)
+    lists = column
+    if not is_list(column.type):
+        whole = as_integers(column)  # so that 7.0 and 7 are one label
+        text = as_text(column if whole is None else whole)
+        if not separator:
+            return np.flatnonzero(text.is_valid()), text.drop_null()
+        lists = pc.split_pattern(text, separator)
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
     labels = as_text(lists.flatten())
     return np.repeat(np.arange(len(lists)), lengths)[np.asarray(labels.is_valid())], labels.drop_null()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,10 @@ from .._ids import BadId, Ids, canonical, one_spelling
 from .._readers import ReadOptions, read_table
 from .cells import is_list
 
+MOST_FEATURES = 1024
+_MOST_COLUMNS = 2 * MOST_FEATURES  # a wider table is not looked at, but for the columns that are asked for
+_FIRST_COLUMNS = 16  # and these, among which its ids may be
+
 
 class SparseColumn(NamedTuple):
     """A column of a sparse matrix. The cells that it does not list are zero."""
@@ -25,23 +30,26 @@ class SparseColumn(NamedTuple):
 
 
 Column: TypeAlias = pa.Array | SparseColumn
+Keep: TypeAlias = Callable[[Sequence[Any]], list[int]]  # from the names of columns to those that are read
 
 
 @dataclass(frozen=True)
 class RawTable:
-    """As the user gave it. Which of these are its ids is for ``matching`` to say."""
+    """A table as the user gave it. Where its ids are is for ``matching`` to say."""
 
     name: str  # for messages
     length: int
     columns: Mapping[str, Column]
     index: Any = None  # of a pandas frame, or the ids given beside a matrix
     index_name: str | None = None
-    index_in_doubt: bool = False  # it is unnamed integers, and so may only number the lines
+    index_is_unnamed: bool = False  # it is integers without a name, and so may only number the lines
     is_matrix: bool = False
 
 
 @dataclass(frozen=True)
 class FeatureTable:
+    """A table whose ids have been found."""
+
     name: str
     ids: Ids  # ascending, so that the order of the user's lines leaves no trace
     lines: np.ndarray  # where each id is in the columns
@@ -49,6 +57,7 @@ class FeatureTable:
 
     @classmethod
     def of(cls, raw: RawTable, ids: Any, id_column: str | None) -> FeatureTable:
+        """With these ids, one for each line, and without the column that they come from."""
         try:
             ids = one_spelling(canonical(ids))
         except BadId as error:
@@ -82,47 +91,71 @@ def unfolded(name: str, column: pa.Array, length: int) -> Iterator[tuple[str, pa
         yield f"{name}[{k}]", numbers.take(pa.array(starts + k, mask=~filled))
 
 
-def open_table(table: Any, side: str, options: ReadOptions | None) -> RawTable:
+def too_wide(table_name: str, width: int, detail: str = "") -> InputError:
+    option = table_name.removesuffix("s") + "_columns"
+    return InputError(
+        f"{table_name} gives {width:,} features or more{detail}, and the limit is {MOST_FEATURES:,}. Choose "
+        f"columns with {option}= (--{option.replace('_', '-')}), merge rare categories, or reduce the table "
+        "first, as scikit-learn's TruncatedSVD does."
+    )
+
+
+def _columns_to_read(table_name: str, wanted: Collection[str] | None, names: Sequence[Any]) -> list[int]:
+    """Their positions. A table that is far too wide is refused here, before any work on its cells."""
+    if len(names) <= _MOST_COLUMNS:
+        return list(range(len(names)))
+    if wanted is None:
+        raise too_wide(table_name, len(names) - 1)
+    return [k for k, name in enumerate(names) if k < _FIRST_COLUMNS or str(name) in wanted]
+
+
+def open_table(
+    table: Any, side: str, options: ReadOptions | None, wanted: Collection[str] | None
+) -> RawTable:
+    """Read a table in any form. Columns that are not ``wanted`` may be left out; None wants them all."""
     name = f"{side.removesuffix('s')}_features"
+    keep = partial(_columns_to_read, name, wanted)
     if isinstance(table, str | os.PathLike) or hasattr(table, "read"):
-        return _from_arrow(name, _read_file(table, options or ReadOptions()))
+        return _from_arrow(name, _read_file(table, options or ReadOptions(), keep), keep)
     if hasattr(table, "__dask_graph__"):
         table = table.compute()
     if isinstance(table, tuple) and len(table) == 2:
-        return _from_matrix(name, table[1], table[0])
+        return _from_matrix(name, table[1], table[0], keep)
     if hasattr(table, "iloc"):
-        return _from_pandas(name, table)
+        return _from_pandas(name, table, keep)
     if isinstance(table, Mapping):
-        return _from_columns(name, list(table), [_column(cells) for cells in table.values()])
+        return _from_columns(name, list(table), list(table.values()), keep)
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "columns"):
-        return _from_arrow(name, pa.table(table))
-    return _from_matrix(name, table, None)
+        return _from_arrow(name, pa.table(table), keep)
+    return _from_matrix(name, table, None, keep)
 
 
-def _read_file(path: Any, options: ReadOptions) -> pa.Table:
+def _read_file(path: Any, options: ReadOptions, keep: Keep) -> pa.Table:
     """Options that say which entries are read, or which values are missing, are about the entries alone."""
     shared = ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
     return read_table(path, shared)
 
 
-def _from_arrow(name: str, table: pa.Table) -> RawTable:
+def _from_arrow(name: str, table: pa.Table, keep: Keep) -> RawTable:
     if (table.schema.pandas_metadata or {}).get("index_columns"):
-        return _from_pandas(name, table.to_pandas())
-    return _from_columns(name, table.column_names, [_column(cells) for cells in table.columns])
+        return _from_pandas(name, table.to_pandas(), keep)
+    return _from_columns(name, table.column_names, table.columns, keep)
 
 
-def _from_pandas(name: str, frame: Any) -> RawTable:
+def _from_pandas(name: str, frame: Any, keep: Keep) -> RawTable:
     frame = frame.to_frame() if frame.ndim == 1 else frame
-    index = frame.index
+    frame, index = frame.iloc[:, keep(frame.columns)], frame.index
     if index.nlevels > 1:
         raise InputError(f"{name} has an index of several levels. Index it by the id alone.")
-    columns = _named(name, frame.columns, [_column(cells) for _, cells in frame.items()])
+    columns = _named(name, frame.columns, [as_column(cells) for _, cells in frame.items()])
     index_name = None if index.name is None else str(index.name)
-    in_doubt = index_name is None and index.dtype.kind in "iu"
-    return RawTable(name, len(frame), columns, index, index_name, in_doubt)
+    unnamed = index_name is None and index.dtype.kind in "iu"
+    return RawTable(name, len(frame), columns, index, index_name, unnamed)
 
 
-def _from_columns(name: str, names: list, columns: list[pa.Array]) -> RawTable:
+def _from_columns(name: str, names: list, cells: list, keep: Keep) -> RawTable:
+    kept = keep(names)
+    names, columns = [names[k] for k in kept], [as_column(cells[k]) for k in kept]
     if len({len(column) for column in columns}) != 1:
         raise InputError(f"{name} needs columns of one length, with the ids in the first.")
     return RawTable(name, len(columns[0]), _named(name, names, columns))
@@ -137,7 +170,7 @@ def _named(name: str, names: Any, columns: list[pa.Array]) -> dict[str, Column]:
     return named
 
 
-def _from_matrix(name: str, matrix: Any, ids: Any) -> RawTable:
+def _from_matrix(name: str, matrix: Any, ids: Any, keep: Keep) -> RawTable:
     sparse = hasattr(matrix, "tocsc")
     if not (sparse or hasattr(matrix, "__array__")) or np.ndim(matrix) != 2:
         raise InputError(
@@ -145,8 +178,9 @@ def _from_matrix(name: str, matrix: Any, ids: Any) -> RawTable:
             "whose first column is the id, or a matrix of two dimensions."
         )
     columns: list[Column]
+    kept = keep(range(np.shape(matrix)[1]))
     if sparse and matrix.dtype.kind in "biuf":
-        matrix = matrix.tocsc(copy=True).astype(np.float64, copy=False)
+        matrix = matrix.tocsc()[:, kept].astype(np.float64, copy=False)
         matrix.sum_duplicates()
         matrix.data[np.isinf(matrix.data)] = np.nan
         cuts = matrix.indptr[1:-1]
@@ -155,11 +189,12 @@ def _from_matrix(name: str, matrix: Any, ids: Any) -> RawTable:
         raise InputError(f"{name} is complex. Give its real and imaginary parts as columns of their own.")
     else:
         matrix = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
-        columns = [_column(cells) for cells in matrix.T]
-    return RawTable(name, matrix.shape[0], _named(name, range(len(columns)), columns), ids, is_matrix=True)
+        columns = [as_column(matrix[:, k]) for k in kept]
+    return RawTable(name, matrix.shape[0], _named(name, kept, columns), ids, is_matrix=True)
 
 
-def _column(cells: Any) -> pa.Array:
+def as_column(cells: Any) -> pa.Array:
+    """Any sequence of cells as one Arrow array."""
     if hasattr(cells, "sparse"):
         cells = cells.sparse.to_dense()
     dtype = getattr(cells, "dtype", None)

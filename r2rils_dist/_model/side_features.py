@@ -52,7 +52,9 @@ def with_more_features(predictor: Predictor, table: Any, side: str, options: Rea
             f"This model was fitted without {side}_features, so it cannot tell what they mean. "
             f"Fit it again with {side}_features=, or fold in entries alone."
         )
-    features = feature_map.encoding.apply(table, side, options)
+    from .._features import encode_more
+
+    features = encode_more(feature_map.encoding, table, side, predictor.row_ids, options)
     predictor = _with_featured_rows(predictor, features)
     if not prior.given:
         return predictor

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.preprocessing import MultiLabelBinarizer, OneHotEncoder, scale
 
 import r2rils_dist as rd
-from r2rils_dist._features import Encoding, read_features
+from r2rils_dist._features import Encoding, encode_more, read_features
 from r2rils_dist._ids import Ids
 
 N = 120
@@ -33,6 +33,10 @@ def films():
 
 def encoded(table, known=KNOWN, **options):
     return read_features(table, "col", known, **options).encoded(known.array)
+
+
+def more(encoding, table, side):
+    return encode_more(encoding, table, side, KNOWN)
 
 
 def one(cells):
@@ -99,9 +103,9 @@ def test_every_form_of_a_table_gives_the_same_features(tmp_path, form):
     assert np.allclose(features.encoded(KNOWN.array), expected, atol=1e-5)
     again = Encoding.from_json(features.encoding.to_json())
     assert again == features.encoding
-    assert again.apply(table, "col").digest == features.digest
+    assert more(again, table, "col").digest == features.digest
     if form not in ("other units", "commas", "day first"):
-        assert np.allclose(plain.encoding.apply(table, "col").encoded(KNOWN.array), expected, atol=1e-5)
+        assert np.allclose(more(plain.encoding, table, "col").encoded(KNOWN.array), expected, atol=1e-5)
 
 
 def test_the_digest_sees_a_cell_and_not_the_order():
@@ -130,7 +134,7 @@ def test_a_missing_cell_and_an_unseen_category_are_the_mean():
         country=[None, "Peru", ""],
         genres=[None, "Z|A", "A"],
     )
-    found = encoding.apply(new.set_axis(["x", "y", "z"]), "col").encoded(pa.array(["x", "y", "z"]))
+    found = more(encoding, new.set_axis(["x", "y", "z"]), "col").encoded(pa.array(["x", "y", "z"]))
     assert not found[0].any()
     assert not found[:, :6].any()
     assert np.array_equal(found[1], found[2])
@@ -171,11 +175,11 @@ def test_embeddings_as_columns_lists_text_or_a_matrix():
         assert np.allclose(encoded(table), expected, atol=1e-5)
 
     encoding = read_features(pd.DataFrame({"x": list(vectors)}, ids), "col", KNOWN).encoding
-    found = encoding.apply({"id": [0, 2], "x": [None, vectors[5]]}, "col").encoded(pa.array([0, 2]))
+    found = more(encoding, {"id": [0, 2], "x": [None, vectors[5]]}, "col").encoded(pa.array([0, 2]))
     assert np.allclose(found, [np.zeros(40), expected[5]], atol=1e-5)
-    assert not encoding.apply({"id": [0], "x": [None]}, "col").encoded(pa.array([0])).any()
+    assert not more(encoding, {"id": [0], "x": [None]}, "col").encoded(pa.array([0])).any()
     with pytest.raises(rd.InputError, match="lists of 40 numbers"):
-        encoding.apply({"id": [0], "x": [np.ones(50)]}, "col")
+        more(encoding, {"id": [0], "x": [np.ones(50)]}, "col")
 
 
 def test_a_sparse_matrix_goes_by_position_and_stays_sparse():
@@ -184,11 +188,11 @@ def test_a_sparse_matrix_goes_by_position_and_stays_sparse():
     every = pa.array(np.arange(N + 1))
     assert np.allclose(features.encoded(every), dense.encoded(every), atol=1e-5)
     assert features.nbytes < dense.nbytes / 4
-    for more, new in (sparse.vstack([matrix, matrix[:1]]), N), ((["new"], matrix[:1]), "new"):
-        found = features.encoding.apply(more, "row").encoded(pa.array([new]))
+    for table, new in (sparse.vstack([matrix, matrix[:1]]), N), ((["new"], matrix[:1]), "new"):
+        found = more(features.encoding, table, "row").encoded(pa.array([new]))
         assert np.array_equal(found, features.encoded(pa.array([0])))
     with pytest.raises(rd.InputError, match="does not say whose"):
-        features.encoding.apply(matrix[:1], "row")
+        more(features.encoding, matrix[:1], "row")
 
 
 def test_times_as_ids_match_however_they_are_spelled():
@@ -230,11 +234,11 @@ def test_a_table_that_cannot_be_used_is_refused(table, options, message):
 def test_a_later_table_must_be_like_the_fitted_one():
     encoding = read_features(films(), "col", KNOWN).encoding
     with pytest.raises(rd.InputError, match=r"lacks 1 of the columns .* 'budget'"):
-        encoding.apply(films().drop(columns="budget"), "col")
+        more(encoding, films().drop(columns="budget"), "col")
     with pytest.raises(rd.InputError, match=r"has no ids.*'film'"):
-        encoding.apply(films().reset_index(drop=True), "col")
+        more(encoding, films().reset_index(drop=True), "col")
     with pytest.warns(rd.DataWarning, match=r"should hold numbers.*'high'"):
-        encoding.apply(films().assign(budget="high"), "col")
+        more(encoding, films().assign(budget="high"), "col")
 
 
 def test_the_movielens_table_works_as_it_is(public_data):

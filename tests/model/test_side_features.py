@@ -6,6 +6,8 @@ import pyarrow as pa
 import pytest
 from sklearn.linear_model import Ridge
 
+from r2rils_dist._features import encode_more
+from r2rils_dist._ids import Ids
 from r2rils_dist._model.regression import Regression, _Path
 from tests.model.objectives import RANK, along, best_line, made, values_of
 
@@ -43,7 +45,7 @@ def test_ids_with_features_alone_are_predicted_and_recommended(kind, side, shape
 def test_a_learned_prior_centres_a_line_on_its_features_whenever_they_came(side):
     case, table, truth = explained_by_features("learned", side, (30, 20))
     count, others = (30, 20) if side == "rows" else (20, 30)
-    features = case.features[side == "cols"].encoding.apply(table, side)
+    features = encode_more(case.features[side == "cols"].encoding, table, side, Ids.range(0))
     at, values, given = np.array([1, 4, 9]), [5.0, 1, 4], {f"{side[:3]}_features": table}
     trained, cold, new = 2, count + 1, count + 4
     for line, before, along_with in (trained, {}, {}), (cold, {}, {}), (new, {}, given), (new, given, {}):
