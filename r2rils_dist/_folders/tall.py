@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.slices import row_slices
 from .arrays import Record, write_array
 from .place import Place
 
@@ -111,7 +112,7 @@ def in_pieces(array: np.ndarray, piece_bytes: int) -> Tall:
 
 def runs(length: int, height: int) -> Iterator[np.ndarray]:
     """The positions below ``length``, so many at a time."""
-    return (np.arange(start, min(start + height, length)) for start in range(0, length, height))
+    return (np.arange(rows.start, rows.stop) for rows in row_slices(length, height))
 
 
 def patched(array: Any, length: int, positions: np.ndarray, rows: np.ndarray, fill: float = 0) -> Any:
