@@ -70,7 +70,7 @@ def recommend(given: Given) -> Printed:
 
 
 def similar(given: Given) -> Printed:
-    from .._model.recommend import similar
+    from .._model.rank.recommend import similar
 
     target = table_target(given)
     output = Output(target, given.get("overwrite", False), given.get("storage_options"))

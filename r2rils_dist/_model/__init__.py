@@ -1,7 +1,7 @@
-"""The fitted model: predict, evaluate, recommend, fold in, save."""
+"""The fitted model. ``Model`` gets its methods from the packages predict, rank, fold_in and io."""
 
+from .._solver.prediction import values_at
 from .from_fit import fitted_model
 from .model import Model, load_model
-from .values import values_at
 
 __all__ = ["Model", "fitted_model", "load_model", "values_at"]

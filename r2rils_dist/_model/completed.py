@@ -83,11 +83,11 @@ def _tile(L: np.ndarray, R: np.ndarray, row_ranges: np.ndarray, col_ranges: np.n
     return tile.clip(*col_ranges.T, out=tile)
 
 
-def labelled(array: np.ndarray, ids: Ids, side: str) -> Any:
-    """A copy of factors as a DataFrame, or of biases as a Series."""
+def labelled(array: np.ndarray, ids: Ids, side: str, dead: int = 0) -> Any:
+    """A copy of biases as a Series, or of factors as a DataFrame, with ``dead`` more columns of zeros."""
     import pandas as pd
 
-    index, copy = pd.Index(ids.array.to_pandas(), name=side), np.array(array)
-    if copy.ndim == 2:
-        return pd.DataFrame(copy, index, copy=False)
-    return pd.Series(copy, index, name="bias", copy=False)
+    index = pd.Index(ids.array.to_pandas(), name=side)
+    if array.ndim == 2:
+        return pd.DataFrame(np.pad(array, ((0, 0), (0, dead))), index, copy=False)
+    return pd.Series(np.array(array), index, name="bias", copy=False)

@@ -34,10 +34,12 @@ def fitted_model(
     clip: bool,
     objective: FittedObjective | None = None,
     features: tuple[Features | None, Features | None] = (None, None),
+    rank: int | None = None,
 ) -> Model:
-    """With no ``objective``, the fit had the plain ridge of the report.
+    """The model of a fit. With no ``objective``, the fit had the plain ridge of the report.
 
-    A ``Tall`` array may stand for any array over the lines, in the factors or in the objective.
+    ``rank`` is the rank that was asked for, where the factors and the objective have only the live
+    components, at least one. A ``Tall`` array may stand for any of their arrays over the rows or columns.
     """
     dtype = factors.P.dtype
     P, Q, b, c = (_own(array, dtype) for array in (factors.P, factors.Q, factors.row_bias, factors.col_bias))
@@ -48,6 +50,7 @@ def fitted_model(
     predictor = Predictor(
         f, matrix.row_ids, matrix.col_ids, matrix.values, bool(biases), bool(clip), objective, *facts
     )
+    predictor = replace(predictor, dead=max(0, (rank or 0) - f.rank))
     with one_blas_thread():
         for given in features:  # the rows, and then the columns
             predictor = _finished_rows(predictor, given).transposed()

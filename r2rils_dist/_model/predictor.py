@@ -16,9 +16,9 @@ from .._folders.tall import HELD_BYTES, Tall
 from .._ids import Ids
 from .._solver.factors import Factors
 from .._solver.fitted import FittedObjective
+from .._solver.prediction import limits_at, row_limits, values_at
 from .._store.matrix import ValueSummary
 from .facts import SideFacts
-from .values import values_at
 
 _NEARLY_ALL = 0.9
 _FEWEST_TO_WARN = 3  # one or two unknown ids are newcomers, and no sign of a mistake
@@ -38,9 +38,9 @@ class Unknown(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A model's is in the user's orientation. ``values`` describes the training values.
+    """The low-rank model with its ids, in the user's orientation. ``values`` describes the training values.
 
-    In a large model an array over the lines may be ``Tall``: index it, and never take it whole.
+    In a large model an array over the rows or columns may be ``Tall``: index it, and never take it whole.
     """
 
     factors: Factors
@@ -52,26 +52,30 @@ class Predictor:
     objective: FittedObjective
     row_facts: SideFacts
     col_facts: SideFacts
+    dead: int = 0  # components of the rank asked for that are all zero, and so are not in ``factors``
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.row_ids), len(self.col_ids)
 
     @property
+    def rank(self) -> int:
+        """As asked for. ``factors.rank`` counts the live components."""
+        return self.factors.rank + self.dead
+
+    @property
     def implicit(self) -> bool:
         return bool(self.objective.implicit)
 
     def transposed(self) -> Predictor:
-        return Predictor(
-            self.factors.transposed(),
-            self.col_ids,
-            self.row_ids,
-            self.values,
-            self.biases,
-            self.clip,
-            self.objective.transposed(),
-            self.col_facts,
-            self.row_facts,
+        return replace(
+            self,
+            factors=self.factors.transposed(),
+            row_ids=self.col_ids,
+            col_ids=self.row_ids,
+            objective=self.objective.transposed(),
+            row_facts=self.col_facts,
+            col_facts=self.row_facts,
         )
 
     def for_predicting(self) -> Predictor:
@@ -103,8 +107,7 @@ class Predictor:
             newcomers = (i < 0) & (j >= 0)
             predictions[newcomers] = self.popularity(j[newcomers])
         if self.clip:
-            for side, lines in (self, i), (self.transposed(), j):
-                predictions.clip(*side.row_ranges(lines), out=predictions)
+            predictions.clip(*limits_at(self.objective, self.values, i, j), out=predictions)
         return predictions
 
     def popularity(self, cols: np.ndarray) -> np.ndarray:
@@ -117,14 +120,7 @@ class Predictor:
 
         The columns' ranges apply as well.
         """
-        units, (low, high) = self.objective.rows.units, self.values[2:]
-        if not self.clip or (units is None and self.objective.cols.units is not None):
-            return -np.inf, np.inf
-        if self.implicit:
-            return 0.0, 1.0
-        if units is None:
-            return low, high
-        return np.where(rows < 0, low, units.low[rows]), np.where(rows < 0, high, units.high[rows])
+        return row_limits(self.objective, self.values, rows) if self.clip else (-np.inf, np.inf)
 
     def warn_of(self, unknown: Unknown) -> None:
         warn_if_nearly_all(unknown.rows, unknown.total, "row", self.row_ids)

@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
+from .._kernels.slices import cuts
 from .._store.blocks import Loader, index_type, offsets
 from .._store.matrix import Matrix
-from .rows import cuts, user_counts, user_rows
+from .rows import user_counts, user_rows
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -8,20 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._kernels.slices import cuts, read_only
 from .._store.blocks import Loader, offsets
 from .._store.matrix import Block, Matrix
 
 # Each piece of a transposed store costs one reading of the store, so these pieces are large.
 TURNED_ENTRIES = 1 << 25
-
-
-def cuts(counts: np.ndarray, entries: int, rows: int | None = None) -> np.ndarray:
-    """Bounds of runs with at most so many entries and rows. A row with more entries stands alone."""
-    before, bounds = offsets(counts), [0]
-    while (start := bounds[-1]) < len(counts):
-        stop = int(np.searchsorted(before, before[start] + entries, "right")) - 1
-        bounds.append(min(max(stop, start + 1), start + (rows or len(counts))))
-    return np.array(bounds, np.int64)
 
 
 def user_counts(matrix: Matrix) -> np.ndarray:
@@ -41,7 +33,7 @@ def _stored(matrix: Matrix, k: int) -> Block:
 
 
 def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
-    from .kernels import scatter_columns
+    from .._kernels.transpose import scatter_columns
 
     indptr = offsets(matrix.col_counts[first:stop])
     length, weighted = indptr[-1], values and matrix.mean_weight is not None
@@ -60,10 +52,3 @@ def _turned(matrix: Matrix, first: int, stop: int, values: bool) -> Block:
             )
         scatter_columns(starts, columns, read_only(block.values), top, first, cursor, rows, numbers)
     return Block(indptr, rows, numbers, weights if weighted else None)
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Arrays arrive writable or not, and Numba would compile a kernel once for each mixture."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view

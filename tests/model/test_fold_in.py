@@ -6,7 +6,8 @@ import pytest
 from scipy import sparse
 
 import r2rils_dist as rd
-from r2rils_dist._model import least_squares, line_solver, rows
+from r2rils_dist._model import rows
+from r2rils_dist._model.fold_in import least_squares, line_solver
 from tests.model.helpers import assert_same, brute_force, known
 
 

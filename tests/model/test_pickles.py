@@ -92,4 +92,4 @@ def test_a_pickle_names_public_classes_only_and_knows_its_version():
     model = made("standardised", tables=(pd.DataFrame({"kind": list("abc") * 11}), None)).model
     assert public_copy(model).recommend().equals(model.recommend())
     with pytest.raises(rd.InputError, match="Upgrade"):
-        rd.Model.__new__(rd.Model).__setstate__(model.__getstate__() | {"version": 3})
+        rd.Model.__new__(rd.Model).__setstate__(model.__getstate__() | {"version": 4})

@@ -13,7 +13,9 @@ import pytest
 import r2rils_dist as rd
 from r2rils_dist._folders import tall
 from r2rils_dist._folders.tall import Tall, patched
-from r2rils_dist._model import recommend, saved_arrays, values
+from r2rils_dist._model.io import arrays as saved_arrays
+from r2rils_dist._model.rank import recommend
+from r2rils_dist._solver import prediction as values
 from tests.model.helpers import known
 from tests.model.objectives import KINDS, made
 

@@ -9,7 +9,8 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 from r2rils_dist import DataWarning, InputError, ingest
-from r2rils_dist._model import fitted_model, relevant
+from r2rils_dist._model import fitted_model
+from r2rils_dist._model.rank import relevant
 from r2rils_dist._solver.factors import Factors
 from r2rils_dist._store import as_store
 
@@ -103,7 +104,7 @@ def test_a_store_of_many_blocks_on_a_cluster(client, tmp_path, monkeypatch):
     test, _ = held_out(case)
     expected = case.model.evaluate_ranking(test, client=False)
     store = ingest(test, tmp_path / "test", block_entries=600, client=False)
-    monkeypatch.setattr("r2rils_dist._model.recommend._TASK_ROWS", 32)
+    monkeypatch.setattr("r2rils_dist._model.rank.recommend._TASK_ROWS", 32)
     found = case.model.evaluate_ranking(store, client=client)
     assert figures(found) + figures(found.popular) == pytest.approx(
         figures(expected) + figures(expected.popular)

@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist._folders.tall import in_pieces
-from r2rils_dist._model import catalogue, rated, recommend, rows
-from r2rils_dist._model.rated import Pattern
+from r2rils_dist._model import rated, rows
+from r2rils_dist._model.rank import recommend
 from tests.model.helpers import assert_same, brute_force, known, texts
 
 
@@ -38,24 +37,6 @@ def test_top_k_equals_brute_force(shape, rank, k, dtype):
     model, entries, scores, _ = known(*shape, rank=rank, dtype=dtype)
     expected = brute_force(scores, entries, model.row_factors.index, k)
     assert_same(model.recommend(k=k), expected, 100 * np.finfo(dtype).eps)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_kernel_equals_a_stable_sort_where_scores_tie(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    m, n, k = rng.integers(1, 40), rng.integers(1, 900), rng.integers(1, 30)
-    monkeypatch.setattr(catalogue, "_HEIGHT", int(rng.integers(1, 20)))
-    R, V = (rng.integers(-2, 3, (size, 3)).astype(float) for size in (m, n))
-    offered, barred = rng.permutation(n)[: rng.integers(n + 1)], rng.random((m, n)) < rng.random()
-    pattern = Pattern(np.append(0, barred.sum(axis=1).cumsum()), np.nonzero(barred)[1])
-
-    counts, columns, products = catalogue.Catalogue(in_pieces(V, 1000), offered).best(R, pattern, k)
-
-    allowed = [offered[~barred[i, offered]] for i in range(m)]
-    best = [some[np.argsort(-V[some] @ R[i], kind="stable")[:k]] for i, some in enumerate(allowed)]
-    assert counts.tolist() == list(map(len, best))
-    assert columns.tolist() == np.concatenate(best).tolist()
-    assert products.tolist() == (R @ V.T)[np.repeat(np.arange(m), counts), columns].tolist()
 
 
 @pytest.mark.usefixtures("small_tasks")

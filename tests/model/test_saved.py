@@ -11,7 +11,8 @@ import zarr
 import r2rils_dist as rd
 from r2rils_dist._folders.folder import open_folder
 from r2rils_dist._folders.writer import FolderWriter
-from r2rils_dist._model import rated, rows, saved
+from r2rils_dist._model import rated, rows
+from r2rils_dist._model.io import saved
 from tests.model.helpers import assert_same, brute_force, known, texts
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "model-1"

@@ -1,6 +1,6 @@
 """A predictor as JSON attributes and named arrays: what a saved model and a pickle both hold.
 
-docs/serving.md lists them. Format 1 has only the factors, the biases and the first four attributes.
+docs/formats.md lists them. Format 1 has only the factors, the biases and the first four attributes.
 """
 
 from __future__ import annotations
@@ -11,16 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from .._ids import Ids
-from .._solver.factors import Factors
-from .._solver.fitted import FittedObjective, Side
-from .._store.matrix import ValueSummary
-from . import lines
-from .facts import FeatureMap, SideFacts
-from .predictor import Predictor, plain_ridge
+from ..._ids import Ids
+from ..._solver.factors import Factors
+from ..._solver.fitted import FittedObjective, Side
+from ..._store.blocks import whole_number
+from ..._store.matrix import ValueSummary
+from .. import lines
+from ..facts import FeatureMap, SideFacts
+from ..predictor import Predictor, plain_ridge
 
-VERSION = 2
+VERSION = 3
 _NUMBERS = ("shift", "scale", "noise", "weight_unit", "unobserved", "graded_from")
+
+
+def version_of(attrs: Mapping[str, Any]) -> int:
+    """The oldest format version that holds a model with these attributes."""
+    return 3 if "rank" in attrs else 2
 
 
 def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -34,6 +40,8 @@ def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
         "values": {name: float(value) for name, value in predictor.values._asdict().items()},
         "objective": objective | {"implicit": predictor.implicit},
     }
+    if predictor.dead:
+        attrs["rank"] = predictor.rank
     arrays: dict[str, Any] = {}
     for prefix, each in ("row", predictor), ("col", predictor.transposed()):
         attrs[f"{prefix}s"], more = _rows_apart(each)
@@ -80,6 +88,8 @@ def put_together(
         }
         objective = FittedObjective(rows, cols, implicit=bool(attrs["objective"]["implicit"]), **numbers)
     predictor = Predictor(f, row_ids, col_ids, values, biases, bool(attrs["clip"]), objective, *facts)
+    if "rank" in attrs:
+        predictor = replace(predictor, dead=whole_number("rank", attrs["rank"], f.rank) - f.rank)
     for side in arrays:
         predictor = lines.with_arrays(predictor, predictor.row_ids, side).transposed()
     for each in predictor, predictor.transposed():
@@ -101,7 +111,7 @@ def _side(
     facts = SideFacts(spread=by_lane("spread"))
     if "encoding" not in attrs:
         return side, facts
-    from .._features import Encoding
+    from ..._features import Encoding
 
     coefficients = read(f"{prefix}_feature_coefficients")
     explained = np.array(attrs["explained"], np.float64).reshape(coefficients.shape[1]).reshape(lanes)

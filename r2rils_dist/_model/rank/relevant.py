@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._readers import ReadOptions
-from .._store import as_store
-from .._store.matrix import Block, Matrix
-from .predictor import Predictor, listed, warn, warn_if_nearly_all
-from .rated import Pattern
-from .rows import cuts, user_rows
+from ..._errors import InputError
+from ..._kernels.slices import cuts
+from ..._readers import ReadOptions
+from ..._store import as_store
+from ..._store.matrix import Block, Matrix
+from ..predictor import Predictor, listed, warn, warn_if_nearly_all
+from ..rated import Pattern
+from ..rows import user_rows
 
 RUN_ENTRIES = 1 << 20  # of a run of rows: their test entries, their training entries and their lists
 _NEARLY_ALL = 0.9

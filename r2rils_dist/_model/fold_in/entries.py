@@ -12,21 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._readers import ReadOptions
-from .._runtime.blas import one_blas_thread
-from .._runtime.machine import memory_budget
-from .._runtime.parallel import ordered_map
-from .._solver.fitted import ColumnUnits
-from .._store import as_store
-from .._store.blocks import offsets
-from .._store.matrix import Block, Matrix
+from ..._errors import InputError
+from ..._kernels.slices import cuts
+from ..._readers import ReadOptions
+from ..._runtime.blas import one_blas_thread
+from ..._runtime.machine import memory_budget
+from ..._runtime.parallel import ordered_map
+from ..._solver.fitted import ColumnUnits
+from ..._store import as_store
+from ..._store.blocks import offsets
+from ..._store.matrix import Block, Matrix
+from ..lines import UNITS, as_factors, own_units, units_at, updated
+from ..predictor import Predictor, listed, warn
+from ..rated import Joined, Rated
+from ..rows import user_counts, user_rows
+from ..side_features import with_more_features
 from .line_solver import LineSolver
-from .lines import UNITS, as_factors, own_units, units_at, updated
-from .predictor import Predictor, listed, warn
-from .rated import Joined, Rated
-from .rows import cuts, user_counts, user_rows
-from .side_features import with_more_features
 
 _THREAD_BYTES = 256 << 20  # a block, the factors that it touches, and a batch of their equations
 

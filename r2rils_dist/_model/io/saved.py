@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from .._folders.folder import Folder, Options, expecting_format, open_folder
-from .._folders.place import Place
-from .._folders.writer import FolderWriter
-from .._report import Report, report_from_json, report_to_json
-from .._store.blocks import index_type, offsets
-from . import saved_arrays
-from .predictor import Predictor
-from .rated import Pattern, Pieces, Rated, in_runs
-from .state import VERSION, put_together, taken_apart
+from ..._folders.folder import Folder, Options, expecting_format, open_folder
+from ..._folders.place import Place
+from ..._folders.writer import FolderWriter
+from ..._report import Report, report_from_json, report_to_json
+from ..._store.blocks import index_type, offsets
+from ..predictor import Predictor
+from ..rated import Pattern, Pieces, Rated, in_runs
+from .arrays import read_array, write_array
+from .state import put_together, taken_apart, version_of
 
 PIECE_ENTRIES = 1 << 22
 
@@ -34,9 +34,10 @@ def save(
 ) -> tuple[Predictor, Rated]:
     """Returns what to go on with: the new copy, where it has replaced the files that these read."""
     attrs, arrays = taken_apart(predictor)
-    with FolderWriter(path, "model", version=VERSION, overwrite=overwrite, storage_options=options) as writer:
+    version = version_of(attrs)
+    with FolderWriter(path, "model", version=version, overwrite=overwrite, storage_options=options) as writer:
         for name, array in arrays.items():
-            saved_arrays.write(writer, name, array)
+            write_array(writer, name, array)
         writer.write_ids("row_ids", predictor.row_ids)
         writer.write_ids("col_ids", predictor.col_ids)
         counts = []
@@ -48,7 +49,7 @@ def save(
         folder = writer.publish(attrs | {"report": report_to_json(report)})
     if any(getattr(array, "folder", None) == folder.root.url for array in arrays.values()):
         predictor = put_together(
-            attrs, partial(saved_arrays.read, folder), predictor.row_ids, predictor.col_ids, report.ridge
+            attrs, partial(read_array, folder), predictor.row_ids, predictor.col_ids, report.ridge
         )
     return predictor, _rated(folder, predictor) if rated.folder == folder.root.url else rated
 
@@ -58,7 +59,7 @@ def load(path: Any, options: Options) -> tuple[Predictor, Rated, Report]:
     with expecting_format(folder.manifest):
         report = report_from_json(folder.attrs["report"])
         row_ids, col_ids = folder.read_ids("row_ids"), folder.read_ids("col_ids")
-        read = partial(saved_arrays.read, folder)
+        read = partial(read_array, folder)
         predictor = put_together(folder.attrs, read, row_ids, col_ids, report.ridge)
         return predictor, _rated(folder, predictor).detached(), report
 

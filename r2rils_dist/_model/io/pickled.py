@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._ids import Ids
-from .._report import Report, report_from_json, report_to_json
-from .._store.blocks import index_type, offsets
-from .facts import SideFacts
-from .predictor import Predictor, plain_ridge
-from .rated import Pattern, Pieces, Rated, in_runs
+from ..._errors import InputError
+from ..._ids import Ids
+from ..._report import Report, report_from_json, report_to_json
+from ..._store.blocks import index_type, offsets
+from ..facts import SideFacts
+from ..predictor import Predictor, plain_ridge
+from ..rated import Pattern, Pieces, Rated, in_runs
 from .saved import PIECE_ENTRIES
-from .state import VERSION, put_together, taken_apart
+from .state import VERSION, put_together, taken_apart, version_of
 
 
 def state_of(predictor: Predictor, rated: Rated, report: Report) -> dict[str, Any]:
     attrs, arrays = taken_apart(predictor)
     pattern = Pattern.stacked(list(in_runs(rated, PIECE_ENTRIES)))
     return {
-        "version": VERSION,
+        "version": version_of(attrs),
         "attrs": attrs,
         "report": report_to_json(report),
         "arrays": {name: np.asarray(array) for name, array in arrays.items()},

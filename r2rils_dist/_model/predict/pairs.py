@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._errors import InputError
-from .._folders.table_file import Output
-from .._readers import ReadOptions, open_source
-from .._readers.source import Batch, Source
-from .._runtime.parallel import ordered_map
-from .._store import entries_of
-from .error_bars import require_variances, standard_deviations
-from .predictor import Predictor, Unknown, like
+from ..._errors import InputError
+from ..._folders.table_file import Output
+from ..._readers import ReadOptions, open_source
+from ..._readers.source import Batch, Source
+from ..._runtime.parallel import ordered_map
+from ..._store import entries_of
+from ..error_bars import require_variances, standard_deviations
+from ..predictor import Predictor, Unknown, like
 
 _THREADS = 4  # more would only wait for the reader, each with a batch in hand
 

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .._errors import InputError
-from .._folders.tall import Tall
-from .._ids import Ids, canonical
-from .._runtime.machine import memory_budget
-from .._runtime.parallel import ordered_map, resolve_client
-from .._store.blocks import whole_number
-from .catalogue import Catalogue
-from .lines import average_factors
-from .predictor import Predictor, like, listed, warn_if_nearly_all
-from .rated import HELD_BYTES, Pattern, Rated
-from .rows import cuts
+from ..._errors import InputError
+from ..._folders.tall import Tall
+from ..._ids import Ids, canonical
+from ..._kernels.catalogue import Catalogue
+from ..._kernels.slices import cuts
+from ..._runtime.machine import memory_budget
+from ..._runtime.parallel import ordered_map, resolve_client
+from ..._store.blocks import whole_number
+from ..lines import average_factors
+from ..predictor import Predictor, like, listed, warn_if_nearly_all
+from ..rated import HELD_BYTES, Pattern, Rated
 
 # A task's limits: about a tenth of a second of arithmetic, and a few megabytes each way.
 _TASK_SCORES = 1 << 27

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from .._folders.folder import ArrayReader, Folder, expecting_format
-from .._folders.place import Place
-from .._folders.tall import Tall, in_pieces
-from .._folders.writer import FolderWriter
+from ..._folders.folder import ArrayReader, Folder, expecting_format
+from ..._folders.place import Place
+from ..._folders.tall import Tall, in_pieces
+from ..._folders.writer import FolderWriter
 
 WHOLE_BYTES = 64 << 20  # the most in an array that is written in one piece, or held after loading
 PIECE_BYTES = 8 << 20
 
 
-def write(writer: FolderWriter, name: str, array: Any) -> None:
+def write_array(writer: FolderWriter, name: str, array: Any) -> None:
     if not isinstance(array, Tall):
         if array.nbytes <= WHOLE_BYTES:
             writer.write(name, array)
@@ -35,7 +35,7 @@ def write(writer: FolderWriter, name: str, array: Any) -> None:
     writer.write(f"{name}_starts", array.starts)
 
 
-def read(folder: Folder, name: str) -> Any:
+def read_array(folder: Folder, name: str) -> Any:
     """An array, a ``Tall`` one, or None if the folder has no such array."""
     if name in folder:
         return _finite(folder.reader(name), folder.manifest)

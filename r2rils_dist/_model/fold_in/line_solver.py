@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._folders.tall import runs
-from .._solver.fitted import ColumnUnits, features, pattern_features
-from .._store.matrix import Block
-from .completed import triangle
+from ..._folders.tall import runs
+from ..._solver.fitted import ColumnUnits, features, pattern_features
+from ..._store.matrix import Block
+from ..completed import triangle
+from ..lines import lanes_at, units_at
+from ..predictor import Predictor
 from .least_squares import Equations, solutions
-from .lines import lanes_at, units_at
-from .predictor import Predictor
 
 _BLOCK_NUMBERS = 1 << 23  # in the factors that a block's entries touch
 _SETTLED_ENTRIES = 20  # from which a line that was first known by its features is like any other

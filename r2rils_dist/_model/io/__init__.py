@@ -1,0 +1,1 @@
+"""A model as a saved folder and as a pickle."""

@@ -1,0 +1,1 @@
+"""Ranked lists: recommendations, similar ids, and how good the lists are."""
