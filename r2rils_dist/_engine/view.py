@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._kernels.entries import Entries, graded_weights
-from .._kernels.holdout import hold_out
-from .._store.matrix import Block
+from .._kernels.holdout import drawn_entries, draws, split
+from .._store.matrix import Block, Events
 
 _VALUES_AT_A_TIME = 2**16  # few enough to stay in the cache
 
@@ -25,8 +26,30 @@ class LineUnits:
 
 
 @dataclass(frozen=True)
+class TimeCut:
+    """Holds out all that happened after ``time``."""
+
+    time: float
+    summed: bool  # whether an entry's value is the sum of its events' values
+    events: Mapping[int, Callable[[], Events]] = field(repr=False, compare=False)  # by a block's first row
+
+    def earlier_values(self, block: Block, events: Events) -> np.ndarray:
+        """The entries' values without their later events, which would give away what is bought again."""
+        if events.counts is None or events.values is None:
+            return block.values
+        starts, early = np.cumsum(events.counts, dtype=np.int64) - events.counts, events.times <= self.time
+        sums = np.add.reduceat(events.values * early, starts, dtype=np.float64)
+        counts = np.add.reduceat(early, starts, dtype=np.int64)
+        known = sums if self.summed else sums / np.maximum(counts, 1)
+        return np.where((counts > 0) & (counts < events.counts), known, block.values)
+
+
+@dataclass(frozen=True)
 class View:
-    """Values are ``(x − shift) / scale`` in ``dtype``, and a share of the entries is held out."""
+    """Values are ``(x − shift) / scale`` in ``dtype``, and a share of the entries is held out.
+
+    That share is drawn at random, unless a ``cut`` makes it the latest entries.
+    """
 
     dtype: np.dtype
     shift: float = 0.0
@@ -39,9 +62,13 @@ class View:
     graded_from: float | None = None  # with implicit feedback, the value above which the weight grows
     held_rows: float = 1.0  # the share of the user's rows that have entries held out
     transposed: bool = False  # whether the user's rows are the stored columns
+    cut: TimeCut | None = None
 
     def of_rows(self, rows: slice) -> View:
-        """For a shard, which needs the units of its own rows only."""
+        """For a shard, which needs the units and the times of its own rows only."""
+        if self.cut is not None:
+            events = {row: load for row, load in self.cut.events.items() if rows.start <= row < rows.stop}
+            return replace(self, cut=replace(self.cut, events=events))
         units = self.units
         if units is None:
             return self
@@ -55,17 +82,36 @@ class View:
 
         ``overwrite`` allows the block's own values to be changed, which saves fresh pages.
         """
-        weights = self._weights(block)
+        events = None if self.cut is None else self.cut.events[first_row]()
+        weights = self._weights(block, events)
         values = self._values(block, offset, overwrite)
         entries = Entries(plain(block.indptr), plain(block.indices), values, weights)
         if not self.held_share:
             return entries, None
-        return hold_out(entries, first_row, self.held_share, self.seed, self.held_rows, self.transposed)
+        kept, held = split(entries, *self.held_out(entries, first_row, events))
+        if self.cut is not None and self.held_rows < 1:  # the other rows' latest entries are in neither part
+            rows = first_row + np.repeat(np.arange(held.rows), np.diff(held.indptr))
+            _, held = split(
+                held, draws(held.indices if self.transposed else rows, self.seed) < self.held_rows
+            )
+        return kept, held
 
-    def _weights(self, block: Block) -> np.ndarray:
-        weights = (
-            block.weights if self.graded_from is None else graded_weights(block.values, self.graded_from)
-        )
+    def held_out(
+        self, block: Block | Entries, first_row: int, events: Events | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A mask of the entries that are not for training, and their ``indptr`` if it comes at no cost."""
+        if self.cut is not None:
+            assert events is not None
+            return events.first_times() > self.cut.time, None
+        pattern = plain(block.indptr), plain(block.indices)
+        return drawn_entries(*pattern, first_row, self.held_share, self.seed, self.held_rows, self.transposed)
+
+    def _weights(self, block: Block, events: Events | None) -> np.ndarray:
+        weights = block.weights
+        if self.graded_from is not None:
+            values = self.cut.earlier_values(block, events) if self.cut and events else block.values
+            grades = graded_weights(values, self.graded_from)
+            weights = grades if weights is None else grades * weights
         if weights is None or self.weight_unit is None:
             return np.empty(0, self.dtype)
         return np.divide(weights, self.weight_unit, dtype=self.dtype)
