@@ -6,11 +6,10 @@ import numpy as np
 
 from benchmarks import planted
 from r2rils_dist._engine.engine import Engine
-from r2rils_dist._fit.options import UPDATES
+from r2rils_dist._options import UPDATES, Settings
 from r2rils_dist._readers import ReadOptions
 from r2rils_dist._solver.method import Start
 from r2rils_dist._solver.safeguard.guarded import exact_method
-from r2rils_dist._solver.settings import Settings
 from r2rils_dist._store import as_store
 
 from ..harness import write_table

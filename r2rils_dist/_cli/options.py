@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from .._options import DEFAULTS, OPTIONS, Choice, FitOption, Switch, Whole
 from .values import Parse, auto_or, duration, names, number, one_of, setting, size, switch, text, whole
 
 
@@ -47,7 +48,6 @@ def choice(name: str, words: str, help: str, *, required: bool = False) -> Optio
 
 OVERWRITE = flag("overwrite", "replace an earlier output")
 MEMORY = Option("memory", "SIZE", size, "the limit of each worker, or of the one process, such as 4GiB")
-SEED = Option("seed", "S", whole(0), "decides everything that is random (default: 0)")
 CLIP = flag("clip", "keep predictions within the range of the training values (default: with a ridge)")
 BLOCK_ENTRIES = Option(
     "block_entries", "N", whole(1), "entries in each block of the store (default: by its size)"
@@ -92,38 +92,41 @@ CLUSTER = (
     *TLS,
 )
 
-RANK = Option("rank", "R", auto_or(whole(1)), "auto chooses it on held-out entries", required=True)
-RIDGE = Option(
-    "ridge", "auto|X", auto_or(number), "the penalty: 0 for exact data, about 1 for ratings (default: auto)"
-)
+
+def _of_fit(name: str, option: FitOption) -> Option:
+    """The flag for one of ``Settings``."""
+    form, default = option.form, getattr(DEFAULTS, name)
+    help = option.description[0].lower() + option.description[1:].removesuffix(".")
+    if not option.auto:
+        help += f" (default: {default if not isinstance(form, Switch) else 'on' if default else 'off'})"
+    if isinstance(form, Switch):
+        return flag(name, help)
+    if isinstance(form, Choice):
+        return choice(name, "|".join(("auto",) * option.auto + form.words), help)
+    metavar, parse = ("N", whole(form.least)) if isinstance(form, Whole) else ("X", number)
+    if option.auto:
+        metavar, parse = f"auto|{metavar}", auto_or(parse)
+    return Option(name, metavar, parse, help, required=name == "rank")
+
+
+_OF_FIT = {name: _of_fit(name, option) for name, option in OPTIONS.items()}
+RANK, RIDGE, SEED = (_OF_FIT[name] for name in ("rank", "ridge", "seed"))
 FEATURES = (
     Option("row_features", "FILE", text, "a table that describes the rows; its first column is the id"),
     Option("col_features", "FILE", text, "the same for the columns"),
-    Option("row_feature_columns", "A,B", names, "the columns of that table to use (default: all that serve)"),
+    Option(
+        "row_feature_columns",
+        "A,B",
+        names,
+        "the columns of that table to use; NAME:KIND says how to read one, and ... stands for the others",
+    ),
     Option("col_feature_columns", "A,B", names, "the same for the columns' table"),
 )
 # Passed to ``complete`` as they are.
 SOLVER = (
-    RANK,
-    choice("feedback", "explicit|implicit", "implicit: rank clicks, plays or purchases (default: explicit)"),
-    RIDGE,
-    choice(
-        "prior", "auto|learned|ridge", "how the penalty is found (default: learned, unless --ridge is set)"
-    ),
-    flag("standardize", "give each column its own centre and scale (default: if their spreads differ)"),
-    Option("zero_weight", "auto|X", auto_or(number), "with implicit feedback, the weight of the empty cells"),
+    *_OF_FIT.values(),
     *FEATURES,
-    flag("biases", "fit a mean, and offsets for rows and columns (default: unless the ridge is 0)"),
-    Option("max_iter", "N", whole(1), "the most iterations of one fit (default: 300)"),
-    Option("tol", "auto|X", auto_or(number), "the relative change at which the fit has converged"),
-    Option("inner_tol", "auto|X", auto_or(number), "the tolerance of LSQR"),
-    Option("restarts", "N", whole(0), "up to N more fits from random starts"),
-    SEED,
-    CLIP,
     Option("validation", "FILE", text, "stop when the error on these entries no longer falls"),
     Option("checkpoint", "DIR", text, "save the state here as the fit goes, and resume from it"),
-    flag("safeguard", "with --ridge 0, rescue a run that stalls (default: on)"),
-    choice("update", "average|subspace|projection|naive", "with --ridge 0, the form of Step II"),
-    flag("scale_columns", "with --ridge 0, the column-scaled form of Step I"),
     flag("progress", "draw a bar, and log no line for each iteration (default: on a terminal)"),
 )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,49 +10,35 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from .._fit import defaults
 from .._fit.complete import complete
 from .._model.predictor import warn
+from .._options import DEFAULTS
 from .._store import Store
 
 FLOATS = (np.float64, np.float32)
 
 
+@dataclass(eq=False, repr=False)
 class Completion(BaseEstimator):
-    """Every parameter but ``rank`` and ``random_state`` goes to ``complete`` under its own name."""
+    """Every parameter but ``rank`` and ``random_state`` goes to ``complete`` under its own name.
 
-    def __init__(
-        self,
-        rank: int | str = 10,
-        *,
-        ridge: float | str = defaults.RIDGE,
-        prior: str = defaults.PRIOR,
-        standardize: bool | str = defaults.STANDARDIZE,
-        biases: bool | str = defaults.BIASES,
-        max_iter: int = defaults.MAX_ITER,
-        tol: float | str = defaults.TOL,
-        clip: bool = defaults.CLIP,
-        memory: int | str | None = None,
-        random_state: Any = defaults.SEED,
-    ) -> None:
-        self.rank = rank
-        self.ridge = ridge
-        self.prior = prior
-        self.standardize = standardize
-        self.biases = biases
-        self.max_iter = max_iter
-        self.tol = tol
-        self.clip = clip
-        self.memory = memory
-        self.random_state = random_state
+    A parameter that is younger than a pickle has its default, which is an attribute of the class.
+    """
+
+    rank: int | str = 10
+    _: KW_ONLY
+    ridge: float | str = DEFAULTS.ridge
+    prior: str = DEFAULTS.prior
+    standardize: bool | str = DEFAULTS.standardize
+    biases: bool | str = DEFAULTS.biases
+    max_iter: int = DEFAULTS.max_iter
+    tol: float | str = DEFAULTS.tol
+    clip: bool = DEFAULTS.clip
+    memory: int | str | None = None
+    random_state: Any = DEFAULTS.seed
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that is younger than the pickle has its default."""
-        parameters = inspect.signature(type(self)).parameters.values()
-        super().__setstate__({p.name: p.default for p in parameters if p.default is not p.empty} | state)
 
     def _complete(self, store: Store) -> Self:
         options = self.get_params(deep=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -12,14 +13,15 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._errors import InputError
-from .._fit import defaults
 from .._model.predict import is_lazy
 from .._model.predictor import warn
+from .._options import DEFAULTS
 from .._readers import read_options
 from .._store import Store, as_store
 from .completion import FLOATS, Completion, columns_of, lazy_array
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class R2RILS(RegressorMixin, Completion):
     """Predicts a matrix's entry from its row id and column id, which are the two columns of ``X``.
 
@@ -29,44 +31,12 @@ class R2RILS(RegressorMixin, Completion):
 
     __module__ = "r2rils_dist"  # the name that a pickle records
 
-    def __init__(
-        self,
-        rank: int | str = 10,
-        *,
-        ridge: float | str = defaults.RIDGE,
-        prior: str = defaults.PRIOR,
-        standardize: bool | str = defaults.STANDARDIZE,
-        feedback: str = defaults.FEEDBACK,
-        zero_weight: float | str = defaults.ZERO_WEIGHT,
-        row_features: Any = None,
-        col_features: Any = None,
-        row_feature_columns: Any = None,
-        col_feature_columns: Any = None,
-        biases: bool | str = defaults.BIASES,
-        max_iter: int = defaults.MAX_ITER,
-        tol: float | str = defaults.TOL,
-        clip: bool = defaults.CLIP,
-        memory: int | str | None = None,
-        random_state: Any = defaults.SEED,
-    ) -> None:
-        super().__init__(
-            rank,
-            ridge=ridge,
-            prior=prior,
-            standardize=standardize,
-            biases=biases,
-            max_iter=max_iter,
-            tol=tol,
-            clip=clip,
-            memory=memory,
-            random_state=random_state,
-        )
-        self.feedback = feedback
-        self.zero_weight = zero_weight
-        self.row_features = row_features
-        self.col_features = col_features
-        self.row_feature_columns = row_feature_columns
-        self.col_feature_columns = col_feature_columns
+    feedback: str = DEFAULTS.feedback
+    zero_weight: float | str = DEFAULTS.zero_weight
+    row_features: Any = None
+    col_features: Any = None
+    row_feature_columns: Any = None
+    col_feature_columns: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

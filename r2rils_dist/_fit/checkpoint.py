@@ -18,14 +18,14 @@ from .._errors import DamagedError, InputError
 from .._folders.folder import Folder, Options, expecting_format, kind_of, open_folder
 from .._folders.tall import Tall
 from .._folders.writer import FolderWriter, check_output, remove_folder
+from .._options import Settings
 from .._runtime.settings import setting
 from .._solver.method import Result
 from .._solver.penalised.answer import settled
-from .._solver.settings import Settings
 from .._store.matrix import Matrix
+from .kinds.kind import SideFeatures
 from .ledger import Ledger
-from .needs import SideFeatures
-from .schema import IDENTITY_OF_VERSION_1, VERSION, ledger_from_tree, ledger_to_tree, options_of
+from .schema import FORMER_IDENTITY, VERSION, ledger_from_tree, ledger_to_tree
 
 log = logging.getLogger("r2rils_dist.checkpoint")
 
@@ -43,7 +43,7 @@ def job_identity(
         ("row_features", "col_features"), features[:: -1 if matrix.transposed else 1], strict=True
     ):
         identity[name] = "none" if side is None else f"{side.width} features (digest {side.digest[:16]})"
-    return identity | options_of(settings)
+    return identity | settings.identity()
 
 
 def _described(matrix: Matrix | None) -> str:
@@ -80,7 +80,7 @@ class Checkpoint:
             return None
         with expecting_format(self._folder.manifest):
             return {"ridge": "ridge", "learned": "learned"}[
-                (IDENTITY_OF_VERSION_1 | self._folder.attrs["identity"])["prior"]
+                (FORMER_IDENTITY | self._folder.attrs["identity"])["prior"]
             ]
 
     @property
@@ -105,7 +105,7 @@ class Checkpoint:
         if folder is None:
             return Ledger()
         with expecting_format(folder.manifest):
-            theirs = IDENTITY_OF_VERSION_1 | folder.attrs["identity"]
+            theirs = FORMER_IDENTITY | folder.attrs["identity"]
             differences = [
                 f"{k} was {theirs[k]} and is now {v}" for k, v in identity.items() if theirs[k] != v
             ]

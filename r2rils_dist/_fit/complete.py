@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ from .._engine.engine import Engine
 from .._engine.snapshots import Folders
 from .._errors import InputError
 from .._model import Model
+from .._options import DEFAULTS, FitOption, Number, Settings, with_options
 from .._readers import ReadOptions
 from .._readers import read_options as checked_read_options
 from .._report import Iteration
@@ -24,14 +25,13 @@ from .._runtime.parallel import resolve_client
 from .._runtime.progress import Progress
 from .._store import DEFAULT_DUPLICATES, as_store, check_visible
 from .._store.matrix import Matrix
-from . import defaults
 from .checkpoint import Checkpoint, job_identity
 from .diagnostics.survey import surveyor
 from .given_start import Init, check_form
 from .job import Job
+from .kinds.kind import SideFeatures, Workspace
 from .ledger import Ledger
-from .needs import SideFeatures
-from .options import check_together, checked_number, checked_settings, for_data
+from .options import check_together, for_data
 from .outcome import constant_model, model_of
 from .supervise import supervised
 from .validation import Validation
@@ -41,40 +41,41 @@ if TYPE_CHECKING:
 
 
 Auto = Literal["auto"]
+_SECONDS = FitOption(Number(), "A time limit.")
 
 
 def complete(
     data: Any,
     rank: int | Auto,
-    ridge: float | Auto = defaults.RIDGE,
-    biases: bool | Auto = defaults.BIASES,
+    ridge: float | Auto = DEFAULTS.ridge,
+    biases: bool | Auto = DEFAULTS.biases,
     init: Any = "svd",
-    max_iter: int = defaults.MAX_ITER,
-    inner_tol: float | Auto = defaults.INNER_TOL,
-    restarts: int = defaults.RESTARTS,
-    seed: int = defaults.SEED,
+    max_iter: int = DEFAULTS.max_iter,
+    inner_tol: float | Auto = DEFAULTS.inner_tol,
+    restarts: int = DEFAULTS.restarts,
+    seed: int = DEFAULTS.seed,
     client: Client | Literal[False] | None = None,
     memory: int | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     *,
-    tol: float | Auto = defaults.TOL,
-    clip: bool = defaults.CLIP,
+    tol: float | Auto = DEFAULTS.tol,
+    clip: bool = DEFAULTS.clip,
     validation: Any = None,
     time_limit: float | None = None,
-    safeguard: bool = defaults.SAFEGUARD,
-    update: str = defaults.UPDATE,
-    scale_columns: bool = defaults.SCALE_COLUMNS,
+    safeguard: bool = DEFAULTS.safeguard,
+    update: str = DEFAULTS.update,
+    scale_columns: bool = DEFAULTS.scale_columns,
     duplicates: str = DEFAULT_DUPLICATES,
     progress: bool | None = None,
-    prior: str = defaults.PRIOR,
-    standardize: bool | Auto = defaults.STANDARDIZE,
-    feedback: str = defaults.FEEDBACK,
-    zero_weight: float | Auto = defaults.ZERO_WEIGHT,
+    prior: str = DEFAULTS.prior,
+    standardize: bool | Auto = DEFAULTS.standardize,
+    feedback: str = DEFAULTS.feedback,
+    zero_weight: float | Auto = DEFAULTS.zero_weight,
     row_features: Any = None,
     col_features: Any = None,
-    row_feature_columns: Sequence[str] | str | None = None,
-    col_feature_columns: Sequence[str] | str | None = None,
+    row_feature_columns: Sequence[str] | Mapping[str, str] | str | None = None,
+    col_feature_columns: Sequence[str] | Mapping[str, str] | str | None = None,
     **read_options: Any,
 ) -> Model:
     """Fit a low-rank matrix to the observed entries with R2RILS.
@@ -83,24 +84,10 @@ def complete(
     ----------
     data
         A ``Store``, a store's path, or anything that ``ingest`` reads.
-    rank
-        ``"auto"`` chooses it on held-out entries.
-    ridge
-        ``"auto"`` finds the penalty; see ``prior``. A positive number is one penalty for all factors, free of
-        the data's unit; about 1 suits ratings. 0 is the paper's algorithm, for exact data.
-    biases
-        Fit a mean, and an offset for each row and column. ``"auto"``: unless the ridge is 0.
+    {options}
     init
         ``"svd"``, ``"random"``, a pair ``(U, V)``, or an earlier ``Model``, which is matched by id and also
         supplies a rank, a prior or a ridge left at ``"auto"``.
-    max_iter
-        The most iterations of any one fit; a search or a restart is another fit.
-    inner_tol
-        How far LSQR lowers the residual of Step I's normal equations.
-    restarts
-        Up to this many more fits from random starts, until the best value has been seen twice.
-    seed
-        Decides the starts and the held-out entries.
     client
         By default the current Dask client, if there is one. ``False`` keeps to this machine's threads.
     memory
@@ -109,58 +96,25 @@ def complete(
         A folder or URL for the solver's state. The same call resumes from it.
     callback
         Called with each iteration's entry of the history. Returning ``True`` ends the fit.
-    tol
-        The fit has converged when an iteration changes the objective by less than this share.
-    clip
-        With a ridge, keep predictions within the range of the training values.
     validation
         Entries in any form that ``data`` may take. The fit ends when their error no longer falls, and
         returns the iterate that is best on them.
     time_limit
         Seconds after which the checkpoint is saved and the model so far is returned, as after Ctrl-C.
-    safeguard, update, scale_columns
-        Variants of the algorithm without a ridge; see ``docs/recovery.md``.
-    duplicates, **read_options
-        As for ``ingest``, ``weights`` among them. ``storage_options`` serves the checkpoint too.
     progress
         Whether to draw a bar. By default, on a terminal and in a notebook.
-    prior
-        ``"learned"`` learns a penalty for each factor within the fit, and gives error bars. ``"ridge"``
-        searches for one ridge. ``"auto"`` is learned unless ``ridge`` is a number.
-    standardize
-        Give each column its own centre and scale. ``"auto"``: under a learned prior, if their spreads differ.
-    feedback
-        ``"explicit"`` predicts values. ``"implicit"`` ranks columns, from clicks, plays or purchases.
-    zero_weight
-        With implicit feedback, the weight of all cells together against that of all interactions.
     row_features, col_features
         A table of what the rows or the columns are: a DataFrame indexed by id, or a file whose first column
         is the id. Ids that have only features are predicted too.
     row_feature_columns, col_feature_columns
-        Use only these columns of the table.
+        Use only these columns of the table. ``{"aisle": "category"}`` or ``"aisle:category"`` also says how
+        to read one, and ``"..."`` stands for the others.
+    duplicates, **read_options
+        As for ``ingest``, ``weights`` and ``time`` among them. ``storage_options`` serves the checkpoint too.
     """
-    control = current_control()
-    deadline = Deadline(
-        None if time_limit is None else checked_number("time_limit", time_limit), control.stop
-    )
-    settings = checked_settings(
-        rank=rank,
-        ridge=ridge,
-        biases=biases,
-        max_iter=max_iter,
-        inner_tol=inner_tol,
-        tol=tol,
-        restarts=restarts,
-        seed=seed,
-        clip=clip,
-        safeguard=safeguard,
-        update=update,
-        scale_columns=scale_columns,
-        prior=prior,
-        standardize=standardize,
-        feedback=feedback,
-        zero_weight=zero_weight,
-    )
+    settings, control = Settings.checked(locals()), current_control()
+    seconds = None if time_limit is None else _SECONDS.checked("time_limit", time_limit)
+    deadline = Deadline(seconds, control.stop)
     any_features = row_features is not None or col_features is not None
     check_together(settings, any_features, read_options.get("weights") is not None, validation is not None)
     for side, table, columns in (
@@ -217,13 +171,16 @@ def complete(
             ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)
         resumed_from = len(ledger.history) or None
         checks = None if held is None else Validation(matrix, held, settings.clip)
-        job = Job(engine, settings, ledger, start, features, checks)
+        job = Job(Workspace(engine, settings, start, features, checks is not None), ledger, checks)
         del ledger  # its factors are let go as the job moves on
         with Progress(progress, limit=settings.max_iter) as show:
             outcome = supervised(job, saves, deadline, show, callback)
         if saves is not None:
             control.on_finish(partial(saves.save_to, ledger=job.ledger))
-        return model_of(job, outcome, features, resumed_from)
+        return model_of(job, outcome, resumed_from)
+
+
+complete.__doc__ = with_options(complete.__doc__)
 
 
 def _side_features(matrix: Matrix, options: ReadOptions, **sides: tuple[Any, Any]) -> SideFeatures:

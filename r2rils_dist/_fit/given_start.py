@@ -12,10 +12,10 @@ import numpy as np
 from .._engine.shelf import Shelf
 from .._errors import InputError
 from .._model import Model
+from .._options import Settings
 from .._solver.factors import Factors
 from .._solver.method import Start
 from .._solver.product_svd import Lines, product_svd
-from .._solver.settings import Settings
 from .._solver.tangent import low_rank
 from .._store.matrix import Matrix
 

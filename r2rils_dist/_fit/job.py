@@ -16,31 +16,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.engine import Engine
 from .._engine.plan import TooLittleMemory
 from .._report import Iteration, StopReason
 from .._solver.method import Method, Result, Start, stop_reason
-from .._solver.settings import Settings
-from .diagnostics.units import ways_to_try
-from .given_start import Init
+from .kinds import KINDS, Workspace, kind_asked_for
 from .ledger import Anchor, Attempt, Leader, Ledger
-from .methods import Methods
-from .needs import SideFeatures, is_exact
-from .scoring import scored
-from .search.implicit import ImplicitSearch
-from .search.learned import LearnedSearch
-from .search.ridge import RidgeSearch
-from .search.trials import Candidate, Score
+from .search.trials import TRIAL_ITERATIONS, Candidate, Score
 from .validation import Validation
-from .warm_start import leads, warm_start
 
 log = logging.getLogger("r2rils_dist.solver")
-
-# A trial has only to rank its candidate, so it ends sooner than the final fit. With a penalty, the objective
-# has a tolerance of its own.
-_EXACT_TRIAL_TOL, _TRIAL_ITERATIONS = 5e-4, 100
-# Two starts whose objectives agree this closely have found one minimum.
-_SAME_EXACT, _SAME_RIDGE = 1e-6, 1e-4
 
 
 class Outcome(NamedTuple):
@@ -54,22 +38,13 @@ class _CallbackStop(Exception):
 
 
 class Job:
-    def __init__(
-        self,
-        engine: Engine,
-        settings: Settings,
-        ledger: Ledger,
-        init: Init,
-        features: SideFeatures = (None, None),
-        validation: Validation | None = None,
-    ) -> None:
-        self.engine, self.settings, self.ledger = engine, settings, ledger
-        self.unaffordable: list[str] = []  # why a trial was left out
-        self._init, self._validation = init, validation
-        self._methods = Methods(engine, settings, features, validated=validation is not None)
+    def __init__(self, workspace: Workspace, ledger: Ledger, validation: Validation | None = None) -> None:
+        self.workspace, self.engine, self.settings = workspace, workspace.engine, workspace.settings
+        self.ledger, self._validation = ledger, validation
+        self._kinds = {name: kind(workspace) for name, kind in KINDS.items()}
         self._began = time.monotonic() - (ledger.history[-1].seconds if ledger.history else 0)
         self._latest: tuple[Candidate, Callable[[], Result]] | None = None
-        engine.passes = ledger.history[-1].passes if ledger.history else 0
+        self.engine.passes = ledger.history[-1].passes if ledger.history else 0
 
     @property
     def seconds(self) -> float:
@@ -79,7 +54,7 @@ class Job:
         """``observe`` sees each iteration, and ends the job if true. ``keep`` follows a fit's last one."""
         self._observe, self._keep = observe, keep
         try:
-            candidate = self._choose()
+            candidate = self._kinds[kind_asked_for(self.settings, self.engine.matrix)].choose(self._trial)
             if self.ledger.scores:
                 log.info("Chose %s.", candidate)
             return self._fit(candidate)
@@ -97,50 +72,31 @@ class Job:
         result = self.ledger.leader.result if self.ledger.leader else latest()
         return Outcome(min(result, self.ledger.best or result, key=_objective), candidate, reason)
 
-    def _choose(self) -> Candidate:
-        matrix, s = self.engine.matrix, self.settings
-        if s.implicit:
-            return ImplicitSearch(matrix, s, self._trial).choose()
-        if s.prior == "learned":
-            ways: tuple[bool, ...] = (bool(s.standardize),)
-            if s.standardize is None:
-                ways = ways_to_try(self._methods.survey(Candidate(s.rank or 1, None)))
-            return LearnedSearch(
-                matrix, s, self._trial, ways, self._methods.has_given, self._init.pattern
-            ).choose()
-        if s.rank is not None and s.ridge is not None:
-            return Candidate(s.rank, s.ridge, standardised=bool(s.standardize))
-        return RidgeSearch(matrix, s, self._trial, bool(s.standardize)).choose()
-
     def _trial(self, candidate: Candidate) -> Score:
         for score in self.ledger.scores:
             if score.candidate == candidate:
                 return score
-        most = min(self.settings.max_iter, _TRIAL_ITERATIONS)
+        kind, most = self._kinds[candidate.kind], min(self.settings.max_iter, TRIAL_ITERATIONS)
         try:
-            method = self._method(
-                candidate, replace(self.settings, tol=_EXACT_TRIAL_TOL, max_iter=most), trial=True
-            )
+            method = kind.method(candidate, self.ledger, trial=True)
         except TooLittleMemory as refusal:
             if not self.ledger.scores and "pattern" not in candidate.features:
                 raise
-            self.unaffordable.append(f"The trial of {candidate} was left out. {refusal}")
+            self.workspace.shortfalls.append(f"The trial of {candidate} was left out. {refusal}")
             score = Score(candidate, math.inf, math.inf, candidate.ridge or 0.0)
             self.ledger = replace(self.ledger, scores=(*self.ledger.scores, score))
             return score
         state, reason = self._iterate(candidate, method, 0, most, "search")
 
         result, shelve = method.result(state), self.engine.shelf.put
-        score, learned, directions = scored(
-            candidate, method, state, result, bool(self.engine.view.held_share)
-        )
+        score, learned, directions = kind.score(candidate, method, state, result)
         factors = self._set_aside(candidate, result).factors
-        if reason == StopReason.MAX_ITER and most < _TRIAL_ITERATIONS:
+        if reason == StopReason.MAX_ITER and most < TRIAL_ITERATIONS:
             score = score._replace(cut_short_at=most)
         figure = f"error {score.rmse:.6g}" if score.ndcg is None else f"NDCG {score.ndcg:.4f}"
         log.info("Tried %s: %s on held-out entries.", candidate, figure)
         ledger, anchor = self.ledger, self.ledger.anchor
-        if anchor is None or leads(score, ledger.scores[anchor.score], self.engine.matrix):
+        if anchor is None or kind.leads(score, ledger.scores[anchor.score]):
             start = Start(V=factors.Q, col_bias=factors.col_bias, learned=learned)
             anchor = Anchor(len(ledger.scores), start).with_columns(shelve)
         directions = ledger.directions if directions is None else shelve(directions)
@@ -149,20 +105,11 @@ class Job:
         )
         return score
 
-    def _method(self, candidate: Candidate, settings: Settings, trial: bool) -> Method:
-        """All fits share the basis of the pattern features, and the trials share the first one's features."""
-        ledger, loaded = self.ledger, candidate.features
-        if trial and candidate.ridge is None and candidate.biases is None:
-            loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
-        records = ledger.run, ledger.anchor and ledger.anchor.start.learned
-        basis = next((record["basis"] for record in records if record and "basis" in record), None)
-        return self._methods.of(candidate, settings, trial, loaded, basis)
-
     def _start(self, candidate: Candidate, number: int) -> Start:
         if number:
             return Start(random=True)
-        start = warm_start(candidate, self.ledger, self.settings, self.engine.matrix)
-        return start or self._init.at(candidate.rank)
+        start = self._kinds[candidate.kind].warm_start(candidate, self.ledger)
+        return start or self.workspace.init.at(candidate.rank)
 
     def _set_aside(self, candidate: Candidate, result: Result) -> Result:
         """Only this stays of a fit that has ended, so that the next one has all the memory."""
@@ -171,12 +118,12 @@ class Job:
         return result
 
     def _fit(self, candidate: Candidate) -> Outcome:
-        method = self._method(candidate, self.settings, trial=False)
+        kind = self._kinds[candidate.kind]
+        method = kind.method(candidate, self.ledger, trial=False)
         if (units := self.engine.view.units) is not None:
             lines = "columns" if units.of_rows == self.engine.matrix.transposed else "rows"
             log.info("The %s are standardized: each is scaled by its own spread.", lines)
-        exact = is_exact(candidate, self.settings, self.engine.matrix)
-        while not self._settled(_SAME_EXACT if exact else _SAME_RIDGE):
+        while not self._settled(kind.same_minimum):
             self._attempt(candidate, method)
         assert self.ledger.best is not None
         reason = StopReason(min(self.ledger.attempts, key=_objective).stop_reason)
@@ -227,18 +174,17 @@ class Job:
     def _record(self, candidate: Candidate, method: Method, state: Any, stage: str) -> None:
         leader, error, history = self.ledger.leader, None, self.ledger.history
         if self._validation is not None and stage == "fit":
-            result = method.latest(state)
+            result = method.result(state)
             error = self._validation.rmse(result)
             if leader is None or error < leader.rmse:
                 result = result._replace(objective=error).with_columns(self.engine.shelf.put)
                 leader = Leader(result, error, state.iteration)
             del result
-        ridge = state.ridge if candidate.ridge is None else candidate.ridge
         step = Iteration(
             len(history) + 1,
             stage,
             candidate.rank,
-            ridge,
+            method.ridge(state),
             state.rmse,
             error,
             self.engine.passes,

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._report import Iteration, StopReason
 from .._solver.method import Result, Start
-from .search.trials import Score
+from .search.trials import Candidate, Score
 
 
 class Anchor(NamedTuple):
@@ -54,6 +54,14 @@ class Ledger:
     best: Result | None = None  # of the attempts
     run: dict[str, Any] | None = None  # the record of the fit under way
     leader: Leader | None = None
+
+    def anchored(self, candidate: Candidate) -> tuple[Candidate | None, Start]:
+        """The anchor's candidate and its start, if it has this one's rank and units."""
+        if self.anchor is not None:
+            source = self.scores[self.anchor.score].candidate
+            if (source.rank, source.standardised) == (candidate.rank, candidate.standardised):
+                return source, self.anchor.start
+        return None, Start()
 
     def under(self, max_iter: int) -> Ledger:
         """Without the finished fits that a lower limit cut short, and all that was built on them."""

@@ -1,41 +1,16 @@
-"""The user's options as ``Settings``: each is checked, and then they are checked against one another."""
+"""Check the options against one another and the data, and settle what an earlier model decides."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from .._errors import InputError
 from .._model import Model
-from .._solver.settings import Settings
+from .._options import Settings
 from .._store.matrix import Matrix
 
-UPDATES = ("average", "subspace", "projection", "naive")
 MOST_RANK = 4096  # a row of a factor is one compiled vector
-_OR_AUTO = ' or "auto"'
-
-
-def checked_settings(**given: Any) -> Settings:
-    def unless_auto(name: str, check: Any, *args: Any) -> Any:
-        value = given[name]
-        return None if isinstance(value, str) and value == "auto" else check(name, value, *args, _OR_AUTO)
-
-    return Settings(
-        rank=unless_auto("rank", _whole, 1),
-        prior=unless_auto("prior", _one_of, ("learned", "ridge")),
-        update=_one_of("update", given["update"], UPDATES),
-        feedback=_one_of("feedback", given["feedback"], ("explicit", "implicit")),
-        max_iter=_whole("max_iter", given["max_iter"], 1),
-        **{name: unless_auto(name, checked_number) for name in ("ridge", "zero_weight")},
-        **{name: unless_auto(name, _flag) for name in ("biases", "standardize")},
-        **{name: unless_auto(name, _tolerance) for name in ("inner_tol", "tol")},
-        **{name: _whole(name, given[name], 0) for name in ("restarts", "seed")},
-        **{name: _flag(name, given[name]) for name in ("clip", "safeguard", "scale_columns")},
-    )
 
 
 def check_together(settings: Settings, features: bool, weights: bool, validation: bool) -> None:
@@ -119,33 +94,3 @@ def _from_model(s: Settings, model: Model) -> Settings:
             s, zero_weight=s.zero_weight or report.zero_weight, graded=objective.graded_from is not None
         )
     return s
-
-
-def checked_number(name: str, value: Any, alternative: str = "") -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"{name} must be a finite number of at least 0{alternative}, not {value!r}.")
-    return float(value)
-
-
-def _one_of(name: str, value: Any, words: tuple[str, ...], alternative: str = "") -> str:
-    if not isinstance(value, str) or value not in words:
-        raise InputError(f"{name} must be one of {', '.join(words)}{alternative}, not {value!r}.")
-    return value
-
-
-def _whole(name: str, value: Any, least: int, alternative: str = "") -> Any:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}{alternative}, not {value!r}.")
-    return int(value)
-
-
-def _flag(name: str, value: Any, alternative: str = "") -> Any:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False{alternative}, not {value!r}.")
-    return bool(value)
-
-
-def _tolerance(name: str, value: Any, alternative: str) -> Any:
-    if checked_number(name, value, alternative) >= 1:
-        raise InputError(f"{name} is a relative tolerance and must be below 1, not {value!r}.")
-    return float(value)

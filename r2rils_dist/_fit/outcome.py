@@ -9,37 +9,39 @@ import numpy as np
 
 from .._errors import ConvergenceWarning, DataWarning
 from .._model import Model, fitted_model
+from .._options import Settings
 from .._report import Report, StopReason
 from .._solver.determined import constant_factors, pattern_warnings
 from .._solver.method import Result
 from .._solver.penalised.answer import settled
-from .._solver.settings import Settings
 from .._store.matrix import Matrix
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
-from .needs import SideFeatures, has_biases
 
 _CALLER = 3  # the stack level of the line that called ``complete``
 
 
-def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: int | None) -> Model:
+def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
     (result, candidate, reason), matrix, settings = outcome, job.engine.matrix, job.settings
     result = settled(result).with_columns(np.asarray)
     rank, fitted = candidate.rank, result.fitted
-    doubts = [*([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)), *result.warnings]
+    concerns = [
+        *([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)),
+        *result.warnings,
+    ]
     if job.engine.extra_sum is not None and result.ridge > 0:
         # A search that was cut short may yet have come to standardise.
-        doubts += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)
+        concerns += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)
     if settings.rank is not None and rank < settings.rank:
-        doubts.append(
+        concerns.append(
             f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "
             f"The rest of the {settings.rank} are zero: lower the rank."
         )
         rank = settings.rank
-    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in doubts]
+    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in concerns]
     cautions += [
         (text, ConvergenceWarning)
-        for text in [*job.unaffordable[:1], *_unconverged(reason, result, settings)]
+        for text in [*job.workspace.shortfalls[:1], *_unconverged(reason, result, settings)]
     ]
     for text, category in cautions:
         warnings.warn(text, category, stacklevel=_CALLER)
@@ -65,9 +67,9 @@ def model_of(job: Job, outcome: Outcome, features: SideFeatures, resumed_from: i
         effective_rank=result.effective_rank if fitted is not None else _rank_above_the_noise(result, matrix),
     )
     clip = settings.clip and result.ridge > 0 and not settings.implicit
-    biases, factors = has_biases(candidate, settings), result.factors.widened(rank)
+    biases, factors = candidate.has_biases(settings), result.factors.widened(rank)
     return fitted_model(
-        factors, matrix, report, biases=biases, clip=clip, objective=fitted, features=features
+        factors, matrix, report, biases=biases, clip=clip, objective=fitted, features=job.workspace.features
     )
 
 

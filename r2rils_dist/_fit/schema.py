@@ -1,4 +1,4 @@
-"""A ledger as named arrays and plain values, as ``docs/checkpoints.md`` has it, and back.
+"""A ledger as named arrays and plain values, as ``docs/formats.md`` has it, and back.
 
 Every key is spelled out here, so that no change to a class can change the format. A key that an earlier
 release did not write is read as that release behaved.
@@ -12,29 +12,14 @@ from .._report import Iteration
 from .._solver.factors import Factors
 from .._solver.fitted import ColumnUnits, FittedObjective, Side
 from .._solver.method import Result, Start
-from .._solver.settings import Settings
 from .ledger import Anchor, Attempt, Leader, Ledger
 from .search.trials import Candidate, Score
 
-VERSION = 2
+VERSION = 3
 Tree = dict[str, Any]
 
-# What must be equal for a job to resume, beside its data. ``max_iter`` need not be, so that a fit can go on.
-_OPTIONS = [
-    "rank",
-    "ridge",
-    "biases",
-    "inner_tol",
-    "tol",
-    "restarts",
-    "seed",
-    "clip",
-    "safeguard",
-    "update",
-    "scale_columns",
-]
-_OPTIONS += ["prior", "standardize", "feedback", "zero_weight"]
-IDENTITY_OF_VERSION_1 = {
+# What a checkpoint stands for where it does not name an option.
+FORMER_IDENTITY = {
     "prior": "ridge",
     "standardize": False,
     "feedback": "explicit",
@@ -44,17 +29,13 @@ IDENTITY_OF_VERSION_1 = {
 }
 
 _ITERATION = ["iteration", "stage", "rank", "ridge", "train_rmse", "validation_rmse", "passes", "seconds"]
-_CANDIDATE = ["rank", "ridge", "features", "standardised", "biases", "zero_weight", "graded"]
+_CANDIDATE = ["kind", "rank", "ridge", "features", "standardised", "biases", "zero_weight", "graded"]
 _SCORE = ["rmse", "train_rmse", "ridge", "ndcg", "effective_rank", "spread", "exact_rank", "cut_short_at"]
 _ATTEMPT = ["objective", "stop_reason", "iterations"]
 _FACTORS = ["P", "Q", "row_bias", "col_bias", "mean"]
 _OBJECTIVE = ["shift", "scale", "noise", "weight_unit", "implicit", "unobserved", "graded_from"]
 _SIDE = ["penalty", "biased", "coefficients", "information", "average", "mass", "basis", "given"]
 _UNITS = ["centre", "scale", "low", "high"]
-
-
-def options_of(settings: Settings) -> Tree:
-    return {name: "auto" if value is None else value for name, value in _fields(settings, _OPTIONS).items()}
 
 
 def _fields(item: Any, names: list[str]) -> Tree:
@@ -105,15 +86,24 @@ def ledger_from_tree(tree: Tree) -> Ledger:
 
 def _score(tree: Tree) -> Score:
     if "candidate" not in tree:
-        biases = False if tree["ridge"] == 0 else None
-        return Score(
-            Candidate(tree["rank"], tree["ridge"], biases=biases),
-            tree["rmse"],
-            tree["train_rmse"],
-            tree["ridge"],
-        )
-    candidate = Candidate(**tree["candidate"] | {"features": tuple(tree["candidate"]["features"])})
-    return Score(candidate, **{name: tree[name] for name in _SCORE})
+        candidate = {
+            "rank": tree["rank"],
+            "ridge": tree["ridge"],
+            "biases": False if tree["ridge"] == 0 else None,
+        }
+    else:
+        candidate = tree["candidate"] | {"features": tuple(tree["candidate"]["features"])}
+    facts = {name: tree[name] for name in _SCORE if name in tree}
+    return Score(Candidate(**{"kind": _former_kind(candidate)} | candidate), **facts)
+
+
+def _former_kind(candidate: Tree) -> str:
+    """Before version 3, a candidate did not name its kind."""
+    if candidate["ridge"] is None:
+        return "learned"
+    if candidate.get("zero_weight") is not None:
+        return "implicit"
+    return "exact" if candidate["ridge"] == 0 and candidate["biases"] is False else "ridge"
 
 
 def _result_to_tree(result: Result) -> Tree:

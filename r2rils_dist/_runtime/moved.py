@@ -1,4 +1,4 @@
-"""The modules that pickles of release 0.1.0 name, and that have since moved.
+"""The modules that released pickles name, and that have since moved.
 
 Each old name stays importable, and hands on to the new module when something is asked of it.
 """
@@ -10,6 +10,8 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "r2rils_dist._model.evaluate": "r2rils_dist._model.predict.evaluate",
+    "r2rils_dist._model.ranking": "r2rils_dist._model.rank.ranking",
     "r2rils_dist._store.arrays": "r2rils_dist._folders.arrays",
     "r2rils_dist._store.folder": "r2rils_dist._folders.folder",
     "r2rils_dist._store.place": "r2rils_dist._folders.place",

@@ -55,7 +55,6 @@ class Result(NamedTuple):
 
 
 class Method(Protocol):
-    rank: int
     patience: int  # iterations without a better validation error before the fit ends
 
     def start(self, start: Start, rng: np.random.Generator) -> Any: ...
@@ -66,8 +65,8 @@ class Method(Protocol):
 
     def restore(self, record: dict[str, Any]) -> Any: ...
 
-    def latest(self, state: Any) -> Result:
-        """The estimate of the last iteration."""
+    def ridge(self, state: Any) -> float:
+        """The plain ridge that is nearest to the fit's penalty."""
 
     def result(self, state: Any) -> Result:
         """The answer so far, without a pass."""

@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 import r2rils_dist as rd
-from r2rils_dist._fit import scoring
+from r2rils_dist._fit.kinds import implicit as scoring
 from r2rils_dist._fit.search import implicit as search
 from r2rils_dist._kernels.entries import Entries
 from r2rils_dist._kernels.holdout import hold_out

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from r2rils_dist._engine.engine import Engine
+from r2rils_dist._options import Settings
 from r2rils_dist._solver.method import Start
 from r2rils_dist._solver.safeguard.guarded import exact_method
-from r2rils_dist._solver.settings import Settings
 from r2rils_dist._store import as_store
 from tests.problems import masked
 

@@ -7,11 +7,11 @@ import numpy as np
 from r2rils_dist._engine.engine import Engine
 from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
+from r2rils_dist._options import Settings
 from r2rils_dist._solver.exact.inner import Effort
 from r2rils_dist._solver.exact.step_one import step_one
 from r2rils_dist._solver.method import Start
 from r2rils_dist._solver.safeguard.guarded import exact_method
-from r2rils_dist._solver.settings import Settings
 from r2rils_dist._solver.tangent import LowRank
 from r2rils_dist._store import as_store
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from ..._options import Settings
 from ..._solver.determined import oversampling
-from ..._solver.settings import Settings
 from ..._store.matrix import Matrix
 from .trials import Candidate, Score, Trier, held_share
 
 # Errors, against the spread of the values: that of an exact fit to rounded data, and one that is small.
 _EXACT, SMALL_ERROR = 1e-5, 1e-2
+
+
+def exact_candidate(rank: int) -> Candidate:
+    return Candidate("exact", rank, 0.0, biases=False)
 
 
 def fits_exactly(score: Score, matrix: Matrix) -> bool:
@@ -26,7 +30,7 @@ class ExactTrials:
     def at(self, rank: int) -> Score | None:
         """The score without a ridge, where the entries could determine such a fit."""
         determined = oversampling(self._matrix, rank) * (1 - self._share) > 1
-        return self._trial(Candidate(rank, 0.0, biases=False)) if determined and self._allowed else None
+        return self._trial(exact_candidate(rank)) if determined and self._allowed else None
 
     def fits(self, score: Score | None) -> bool:
         return score is not None and fits_exactly(score, self._matrix)

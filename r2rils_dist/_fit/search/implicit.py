@@ -6,7 +6,7 @@ So the ridge is settled first, and then follows the other setting so as to keep 
 
 from __future__ import annotations
 
-from ..._solver.settings import Settings
+from ..._options import Settings
 from ..._store.matrix import Matrix
 from .ridge import MOST_AUTO_RANK, rounded
 from .trials import Candidate, Score, Trier, least_error
@@ -32,20 +32,24 @@ def held_sample(matrix: Matrix) -> tuple[float, float]:
     return _HELD_SHARE, min(sample / rows, 1.0)
 
 
+def first_candidate(settings: Settings, matrix: Matrix) -> Candidate:
+    zero_weight = settings.zero_weight or FIRST_ZERO_WEIGHT
+    return Candidate(
+        "implicit",
+        settings.rank or min(_FIRST_RANK, *matrix.shape),
+        settings.ridge or rounded(FIRST_RIDGE * (1 + FIRST_ZERO_WEIGHT) / (1 + zero_weight)),
+        zero_weight=zero_weight,
+        graded=matrix.values.low < matrix.values.high and settings.graded is not False,
+    )
+
+
 class ImplicitSearch:
     def __init__(self, matrix: Matrix, settings: Settings, trial: Trier) -> None:
         self._matrix, self._settings, self._trial = matrix, settings, trial
-        self._counted = matrix.values.low < matrix.values.high
 
     def choose(self) -> Candidate:
         s, most = self._settings, min(*self._matrix.shape, 2 * MOST_AUTO_RANK)
-        first = Candidate(
-            s.rank or min(_FIRST_RANK, most),
-            s.ridge
-            or rounded(FIRST_RIDGE * (1 + FIRST_ZERO_WEIGHT) / (1 + (s.zero_weight or FIRST_ZERO_WEIGHT))),
-            zero_weight=s.zero_weight or FIRST_ZERO_WEIGHT,
-            graded=self._counted and s.graded is not False,
-        )
+        first = first_candidate(s, self._matrix)
         if None not in (s.rank, s.ridge, s.zero_weight) or not held_sample(self._matrix)[0]:
             return first
         best = self._trial(first)

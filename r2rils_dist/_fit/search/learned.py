@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from ..._options import Settings
 from ..._solver.determined import oversampling
-from ..._solver.settings import Settings
 from ..._store.matrix import Matrix
 from .exact import ExactTrials
 from .ridge import FIRST_RIDGE, MOST_AUTO_RANK, RidgeSearch
@@ -51,7 +51,7 @@ class LearnedSearch:
     def choose(self) -> Candidate:
         rank = self._settings.rank
         if self._settled and rank is not None:
-            return Candidate(rank, None, self._features, self._ways[0])
+            return Candidate("learned", rank, None, self._features, self._ways[0])
         first = self._first(rank) if rank else self._high_enough()
         if first.exact_rank is None:
             first = self._in_best_units(first)
@@ -81,7 +81,7 @@ class LearnedSearch:
 
     def _first(self, rank: int) -> Score:
         """With all the features that fit in memory: a lane that needs them could not grow later."""
-        score = self._trial(Candidate(rank, None, self._features, self._ways[0]))
+        score = self._trial(Candidate("learned", rank, None, self._features, self._ways[0]))
         if math.isinf(score.rmse) and "pattern" in self._features:
             self._features = self._features[1:]
             return self._first(rank)
@@ -109,7 +109,7 @@ class LearnedSearch:
             and not self._settings.standardize
         ):
             # On so few entries the biases take up what would show that the rest is exact.
-            first = self._trial(Candidate(first.rank, None, biases=False))
+            first = self._trial(Candidate("learned", first.rank, None, biases=False))
         most, collapsed = self._settings.rank or first.rank, first.exact_rank is not None
         if first.exact_rank is None and self._collapsed_in_part(first):
             first = first._replace(exact_rank=self._settings.rank or first.effective_rank)
@@ -141,7 +141,7 @@ class LearnedSearch:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""
         if best.spread is None or best.rmse <= best.spread:
             return chosen
-        plain = Candidate(best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
+        plain = Candidate("ridge", best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
         chance = 1 / math.sqrt(self._share * self._matrix.n_entries)
         if not self._trial(plain).rmse < best.rmse * (1 - _CLEARLY_BETTER - chance):
             return chosen

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from ..._solver.settings import Settings
+from ..._options import Settings
 from ..._store.matrix import Matrix
-from .exact import SMALL_ERROR, ExactTrials, lowest_rank
+from .exact import SMALL_ERROR, ExactTrials, exact_candidate, lowest_rank
 from .trials import Candidate, Score, Trier, held_share
 
 FIRST_RIDGE = 1.1  # within about 1 % of the best on public rating sets
@@ -32,9 +32,7 @@ class RidgeSearch:
 
     def choose(self) -> Candidate:
         rank, ridge = self._settings.rank, self._settings.ridge
-        if not held_share(
-            self._matrix, rank
-        ):  # too few entries: they are of low rank, or get the usual ridge
+        if not held_share(self._matrix, rank):  # too few entries: of low rank, or they get the usual ridge
             exact = self._exact.at(rank or 1) if ridge is None else None
             if exact is not None and self._exact.fits(exact):
                 return exact.candidate
@@ -42,8 +40,9 @@ class RidgeSearch:
         return (self._best_rank() if rank is None else self.tuned(rank)).candidate
 
     def _candidate(self, rank: int, ridge: float) -> Candidate:
-        plain_zero = ridge == 0 and not self._settings.biases and self._matrix.mean_weight is None
-        return Candidate(rank, ridge, standardised=self._standardised, biases=False if plain_zero else None)
+        if ridge == 0 and not self._settings.biases and self._matrix.mean_weight is None:
+            return exact_candidate(rank)
+        return Candidate("ridge", rank, ridge, standardised=self._standardised)
 
     def _trial(self, rank: int, ridge: float) -> Score:
         return self._try(self._candidate(rank, ridge))

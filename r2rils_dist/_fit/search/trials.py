@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from ..._options import Settings
 from ..._report import Trial
 from ..._solver.determined import oversampling
 from ..._store.matrix import Matrix
@@ -14,21 +15,32 @@ _FEWEST_TO_HOLD_OUT, _MOST_HELD = 100, 2_000_000
 # Each of these must earn its place: the first costs time and memory, and the second has seen the held-out
 # entries in its centres and scales.
 _FEATURE_GAIN, _STANDARDISED_GAIN = 3e-4, 0.03
+TRIAL_ITERATIONS = 100
+
+KindName = Literal["exact", "ridge", "learned", "implicit"]
 
 
 class Candidate(NamedTuple):
     """All that sets one fit of a job apart from another."""
 
+    kind: KindName
     rank: int
-    ridge: float | None  # None for a learned prior
+    ridge: float | None  # a learned prior has none
     features: tuple[str, ...] = ()  # "pattern" and "given"
     standardised: bool = False
     biases: bool | None = None  # None leaves it to the user's option
     zero_weight: float | None = None
     graded: bool = False
 
+    def has_biases(self, settings: Settings) -> bool:
+        asked = settings.biases if self.biases is None else self.biases
+        return self.ridge != 0 and self.kind != "implicit" if asked is None else asked
+
     def __str__(self) -> str:
-        words = [f"rank {self.rank}", "a learned prior" if self.ridge is None else f"ridge {self.ridge:g}"]
+        words = [
+            f"rank {self.rank}",
+            "a learned prior" if self.kind == "learned" else f"ridge {self.ridge:g}",
+        ]
         words += [f"{name} features" for name in self.features] + ["standardised columns"] * self.standardised
         words += [f"zero_weight {self.zero_weight:g}"] if self.zero_weight is not None else []
         return ", ".join(words + ["counts as weights"] * self.graded)
@@ -42,9 +54,7 @@ class Score(NamedTuple):
     ndcg: float | None = None
     effective_rank: int | None = None
     spread: float | None = None  # of what the biases alone leave of the training entries
-    exact_rank: int | None = (
-        None  # where the noise collapsed: the rank of the whole estimate, biases included
-    )
+    exact_rank: int | None = None  # where the noise collapsed: that of the whole estimate, with its biases
     cut_short_at: int | None = None  # the user's max_iter, if that ended the trial
 
     @property
@@ -61,7 +71,7 @@ class Score(NamedTuple):
 
     def as_trial(self) -> Trial:
         c = self.candidate
-        prior = "learned" if c.ridge is None else "ridge"
+        prior = "learned" if c.kind == "learned" else "ridge"
         return Trial(
             c.rank,
             self.ridge,

@@ -7,8 +7,6 @@ Stop       when the best rank-r approximation of U Bᵀ + A Vᵀ fits the entrie
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..._report import StopReason
@@ -23,7 +21,6 @@ from .updates import step_two, weight_at
 
 
 class AlgorithmOne:
-    ridge = 0.0
     patience = 30  # longer than the safeguard waits, so that validation does not end a run that it would save
 
     def __init__(self, problem: Problem) -> None:
@@ -43,8 +40,8 @@ class AlgorithmOne:
 
         return Iterate(estimates, effort, state.seed, Subspaces(U, V).contiguous())
 
-    def latest(self, state: ExactState) -> Result:
-        return Result(self.problem.factors(state.estimates.last), state.rmse, math.inf)
+    def ridge(self, state: ExactState) -> float:
+        return 0.0
 
     def result(self, state: ExactState) -> Result:
         return self.problem.result(state.estimates)

@@ -16,9 +16,9 @@ from ..._engine.sizes import Needs
 from ..._engine.view import View
 from ..._engine.work import RowOperand
 from ..._kernels.residual import plain_mask
+from ..._options import Settings
 from ..factors import Factors
 from ..method import Result
-from ..settings import Settings
 from ..tangent import LowRank
 from .step_one import pad
 from .stopping import stopping_rule

@@ -14,19 +14,21 @@ from ..._engine.passes import error_in_own_units
 from ..._engine.rows import RowFactor, flat, saved_form
 from ..._engine.sizes import PATTERN
 from ..._folders.tall import HELD_BYTES, Tall
+from ..._options import Settings
 from ..factors import Factors
 from ..fitted import ColumnUnits, FittedObjective, Side
 from ..lanes import Lanes
 from ..method import Result
-from ..settings import Settings
-from ..terms.protocol import Objective
+from ..terms.objective import Objective
 from .balance import component_sizes
 from .features import left_vectors
 from .problem import NO_LIMITS, Pair, PenalisedProblem
 from .tall import runs_of
 
 
-class Reckoner:
+class ResultBuilder:
+    """Makes a ``Result`` of an iterate. ``limits`` are those of a prediction, in the solver's unit."""
+
     def __init__(self, problem: PenalisedProblem, settings: Settings) -> None:
         self.problem, view, values = problem, problem.view, problem.engine.matrix.values
         clipped = settings.clip and settings.ridge != 0 and view.units is None and not view.implicit
@@ -53,22 +55,22 @@ class Reckoner:
             side.lines @ np.minimum(side.mass, problem.lanes.used_count) for side in problem.masses
         )
         noise = rmse / math.sqrt(1 - min(unknowns / problem.total, 0.5))
-        return objective.supported(sizes, max(noise * reach, 1e-5 * sizes[0]))
+        return objective.prior.supported(sizes, max(noise * reach, 1e-5 * sizes[0]))
 
     def result(self, Z: Pair, objective: Objective, rmse: float, value: float) -> Result:
         """Where the rows are on their workers, its arrays over them are made only when they are read."""
         fitted = self._fitted(objective)
-        if objective.learns:
+        if fitted.rows.coefficients is not None:
             fitted = replace(
                 fitted, rows=self._with_lines(0, fitted.rows), cols=self._with_lines(1, fitted.cols)
             )
         P, row_bias = self._rows(fitted, Z.rows)
         Q, col_bias = self._columns(fitted, Z.cols)
         factors = Factors(P, Q, row_bias, col_bias, fitted.mean)
-        return Result(factors, rmse, value, fitted=fitted, ridge=objective.nominal_ridge)
+        return Result(factors, rmse, value, fitted=fitted, ridge=objective.prior.ridge)
 
     def _fitted(self, objective: Objective) -> FittedObjective:
-        view, (*sides, noise) = self.problem.view, objective.fitted()
+        view, (*sides, noise) = self.problem.view, objective.prior.fitted()
         if (units := view.units) is not None:
             k = int(not units.of_rows)
             relative = ColumnUnits(units.centre - view.shift, units.scale / view.scale, units.low, units.high)
@@ -83,7 +85,7 @@ class Reckoner:
             noise,
             weight_unit,
             view.implicit,
-            objective.unobserved,
+            objective.all_cells,
             view.graded_from,
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._engine.tree import Sums
 from ..fitted import mass_terms
-from ..terms.protocol import Objective
+from ..terms.objective import Objective
 from .problem import Pair, PenalisedProblem
 from .tall import cross, turn
 
@@ -33,12 +33,12 @@ def balanced_with(
 
 def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np.ndarray, ...]:
     """The penalty must be the same in all the factors' lanes."""
-    r, weights = problem.lanes.rank, tuple(prior.penalty[:, 0] for prior in objective.priors())
+    r, weights = problem.lanes.rank, tuple(side.table()[:, 0] for side in objective.prior.penalties())
     grams = problem.sum(_gram, Z, problem.mass, tuple(w / weights[0].max() for w in weights))
     rows, cols = (_root(gram[:r, :r], problem.lanes.dtype) for (gram,) in grams)
     left, values, right = np.linalg.svd(rows.T @ cols)
     turns = [cols @ right.T / np.sqrt(values), rows @ left / np.sqrt(values)]
-    if objective.unobserved:  # a rotation changes no penalty, and this one makes QᵀQ diagonal
+    if objective.all_cells:  # a rotation changes no penalty, and this one makes QᵀQ diagonal
         rotation = np.linalg.eigh(turns[1].T @ cross(Z.cols, Z.cols)[:r, :r] @ turns[1])[1][:, ::-1]
         turns = [matrix @ rotation for matrix in turns]
     padded = np.stack([np.eye(problem.lanes.width)] * 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..fitted import mass_terms
-from ..terms.protocol import Moments, Objective, Prior
+from ..terms.objective import Moments, Objective
 from .problem import PenalisedProblem
 from .tall import like, runs_of
 
@@ -17,19 +17,19 @@ class ColumnTerms:
         self, problem: PenalisedProblem, objective: Objective, C: np.ndarray, rows: Moments, doubled: bool
     ) -> None:
         lanes, dtype = problem.lanes, problem.lanes.dtype
-        prior: Prior = objective.priors()[1]
-        on_change = prior.penalty * (1 + doubled * lanes.factors)
-        on_change[2] += 1 - lanes.used(1)
-        diagonal = on_change.copy()
-        diagonal[1] += rows.squares[1] / problem.total * lanes.factors + lanes.bias(1)
-        diagonal[2] += objective.unobserved * rows.squares[2]
-        self.on_value, self.on_change, self._diagonal = (
-            a.astype(dtype) for a in (prior.penalty, on_change, diagonal)
+        penalty = objective.prior.penalties()[1]
+        on_change = penalty.scaled(1 + doubled * lanes.factors).plus(constant=1 - lanes.used(1))
+        diagonal = on_change.plus(
+            rows.squares_by_mass / problem.total * lanes.factors + lanes.bias(1),
+            objective.all_cells * rows.squares,
         )
-        self.all_cells = objective.unobserved * rows.gram if objective.unobserved else None  # α PᵀP
+        self.on_value, self.on_change, self._diagonal = (
+            each.table().astype(dtype) for each in (penalty, on_change, diagonal)
+        )
+        self.all_cells = objective.all_cells * rows.gram if objective.all_cells else None  # α PᵀP
         self.C, self.terms = C, mass_terms(problem.mass.cols[:, 0])
-        self._features = None if problem.features is None or prior.pull is None else problem.features.cols
-        self._pull = None if prior.pull is None else prior.pull.astype(dtype)
+        self._features = None if problem.features is None or penalty.pull is None else problem.features.cols
+        self._pull = None if penalty.pull is None else penalty.pull.astype(dtype)
 
     def add(self, adjoint: np.ndarray | None, gamma: float, z: np.ndarray | None) -> float:
         """Add these rows' part of ``Kᵀ (γ·y + K z)`` to ``adjoint``, and return their part of its norm."""

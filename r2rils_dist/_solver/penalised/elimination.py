@@ -12,7 +12,8 @@ from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
 from ..._kernels import layout
 from ..._kernels.eliminate import RowProblem, eliminate
-from ..terms.protocol import Moments, Objective, StepEffort
+from ..schedule import StepEffort
+from ..terms.objective import Loss, Moments, Objective
 from .problem import Pair, PenalisedProblem
 from .tall import cross, runs_of
 
@@ -20,6 +21,32 @@ from .tall import cross, runs_of
 class RowTerms(NamedTuple):
     problem: RowProblem
     exact_lanes: int  # 0 for a rough elimination
+    loss: Loss
+
+
+class SweepSums(NamedTuple):
+    """What a pass adds up over the rows."""
+
+    totals: np.ndarray  # those of ``eliminate``, which the properties name
+    adjoint: np.ndarray  # Kᵀ w, if asked for
+    overlap: np.ndarray  # aᵀ P, if asked for
+    of_loss: np.ndarray
+    also: Sums
+
+    @property
+    def minimum(self) -> float:
+        """Of the rows' problems, as a sum of squares."""
+        return float(self.totals[0])
+
+    @property
+    def squared_error(self) -> float:
+        """Before the rows' change."""
+        return float(self.totals[1])
+
+    @property
+    def pull(self) -> float:
+        """The part of the minimum that only completes the squares."""
+        return float(self.totals[2])
 
 
 class Elimination:
@@ -35,23 +62,22 @@ class Elimination:
         doubled: bool,
         tolerance: float = 0.0,
     ) -> None:
-        lanes, prior = problem.lanes, objective.priors()[0]
-        on_value, on_change = prior.penalty.copy(), prior.penalty * (1 + doubled * lanes.factors)
-        all_cells = objective.unobserved * columns.squares[2]  # QᵀQ is diagonal where this is not zero
-        on_value[2] += all_cells
-        on_change[2] += all_cells + 1 - lanes.used(0)
-        squares = columns.squares[1] / problem.total * lanes.factors + lanes.bias(0)
+        lanes, penalty = problem.lanes, objective.prior.penalties()[0]
+        all_cells = objective.all_cells * columns.squares  # QᵀQ is diagonal where this is not zero
+        on_value = penalty.plus(constant=all_cells)
+        on_change = penalty.scaled(1 + doubled * lanes.factors).plus(constant=all_cells + 1 - lanes.used(0))
+        squares = columns.squares_by_mass / problem.total * lanes.factors + lanes.bias(0)
         shared = RowProblem(
             Z.cols,
             problem.masks,
-            lanes.pad(on_value),
-            lanes.pad(on_change),
+            lanes.pad(on_value.table()),
+            lanes.pad(on_change.table()),
             lanes.pad(squares),
             effort.row_steps,
             tolerance,
         )
-        self.problem, self.R, self.pull = problem, Z.rows, prior.pull
-        self._terms = Operand(RowTerms(shared, lanes.used_count if effort.exact else 0))
+        self.problem, self.R, self.pull = problem, Z.rows, penalty.pull
+        self._terms = Operand(RowTerms(shared, lanes.used_count if effort.exact else 0, objective.loss))
 
     def sweep(
         self,
@@ -63,8 +89,8 @@ class Elimination:
         overlap: bool = False,
         steps: int | None = None,
         also: tuple[Any, ...] = (),
-    ) -> tuple[Sums, RowFactor]:
-        """The rows' answer to ``γ · residual + K z``, with the sums of ``_sweep``.
+    ) -> tuple[SweepSums, RowFactor]:
+        """The rows' answer to ``γ · residual + K z``.
 
         The rows are also pulled by ``P @ coupling``. ``also`` holds the arguments of ``Pass.with_sum``.
         """
@@ -78,7 +104,9 @@ class Elimination:
             z = lanes.pad(z - gamma * self._terms.value.problem.C if gamma else z)
         args = (self.R, self._terms, self._terms.token, gamma, z, source, pull, adjoint, overlap, steps)
         work = Pass("lsqr-step", _sweep, args, 0 if steps == 0 else lanes.width)
-        return self.problem.rows.sweep(work.with_sum(*also) if also else work)
+        sums, rows = self.problem.rows.sweep(work.with_sum(*also) if also else work)
+        totals, Kt_w, at_P, of_loss, *rest = sums
+        return SweepSums(totals, Kt_w, at_P, of_loss, tuple(rest)), rows
 
 
 def _sweep(
@@ -94,17 +122,21 @@ def _sweep(
     overlap: bool,
     steps: int | None,
 ) -> Sums:
-    """The sums of ``eliminate``; ``Kᵀ w``, if asked for; and ``aᵀ P``, if asked for."""
+    """One block's ``SweepSums``."""
     problem = terms.problem if steps is None else terms.problem._replace(steps=steps)
     C, sums = problem.C, np.zeros(3)
     Kt_w = layout.zeros(C.shape, C.dtype) if adjoint else None
-    runs: Any = ((rows, block.entries.of_rows(rows), None) for rows in runs_of(R))
+    working, of_loss = block.entries, np.empty(0)
+    if gamma:  # or else the values play no part
+        working, of_loss = terms.loss.working_entries(working, R, C, problem.masks)
+    runs: Any = ((rows, None, None) for rows in runs_of(R))
     if terms.exact_lanes and problem.steps:
         V = layout.padded(C * problem.masks[0] + problem.masks[1], C.shape[1], C.dtype)
         runs = block.runs(key, V, problem.on_change, terms.exact_lanes)
-    for rows, entries, roots in runs:
+    for rows, _, roots in runs:
+        entries = working.of_rows(rows)
         given = None if source is None else source[rows] @ pull
         direction = (-1, C) if Z is None else (1, Z)
         A = block.out[rows] if block.out.size else None
         sums += eliminate(entries, R[rows], problem, gamma, *direction, given, roots and roots.T, Kt_w, A)
-    return sums, C[:0] if Kt_w is None else Kt_w, cross(block.out, R) if overlap else C[:0]
+    return sums, C[:0] if Kt_w is None else Kt_w, cross(block.out, R) if overlap else C[:0], of_loss

@@ -1,42 +1,42 @@
-"""R2RILS with a penalty, for any ``Objective``.
+"""R2RILS with a penalty, for any objective and schedule.
 
-Step I (``step_one.py``) gives A and B, and Step II averages directions and scales. At a fixed point
-``A = P/2`` and ``B = Q/2``, and (P, Q) is a stationary point of the objective. Nesterov's momentum speeds
-this up, and a proposal that raises the objective is refused.
+Step I gives A and B, and Step II averages directions and scales. At a fixed point ``A = P/2`` and
+``B = Q/2``, and (P, Q) is a stationary point of the objective. Nesterov's momentum speeds this up, and a
+proposal that raises the objective is refused.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..._kernels.columns import combine, inner_products
+from ..._options import Settings
 from ..._report import StopReason
 from ..method import Result, Start
-from ..settings import Settings
-from ..terms.protocol import Objective, Tally
-from .answer import Reckoner
+from ..schedule import Schedule
+from ..terms.objective import IterateStats, Objective
+from .answer import ResultBuilder
 from .balance import balanced, balanced_with
 from .problem import Pair, PenalisedProblem
 from .sides import best_columns, best_rows, first_rows
 from .start import first_columns, least_length, lifted
-from .step_one import Point
+from .step_one import StepOne, first_pass
+from .step_two import proposals, step_two
 
-_MOST_MOMENTUM = 0.8
-_HALVINGS = 5
 _STAGE_GAIN = 3e-3  # an iteration that gains less ends a stage on the way to the true objective
+_PLAIN_FIELDS = ("descend", "rmse", "streak", "calm", "iteration", "stop")
 
 
 @dataclass(frozen=True)
-class RidgeState:
+class PenalisedState:
     Z: Pair
     plain: Pair  # what Step II gave, before momentum
     objective: Objective
-    descend: bool = False  # to the objective's next stage
+    descend: bool = False  # to the schedule's next stage
     value: float = math.inf
     rmse: float = math.inf
     streak: int = 0  # iterations in a row whose first proposal was taken
@@ -44,153 +44,127 @@ class RidgeState:
     iteration: int = 0
     stop: str | None = None
 
-    @property
-    def ridge(self) -> float:
-        return self.objective.nominal_ridge
-
 
 class Penalised:
-    """A ``trial`` ends sooner, and at once if the entries seem to have no noise."""
+    """The ``Method`` that minimises an ``Objective``."""
 
     patience = 3
 
     def __init__(
-        self, problem: PenalisedProblem, objective: Objective, settings: Settings, trial: bool = False
+        self, problem: PenalisedProblem, objective: Objective, schedule: Schedule, settings: Settings
     ) -> None:
-        self.problem, self.objective, self.settings, self._trial = problem, objective, settings, trial
-        self.answers = Reckoner(problem, settings)
-        self.rank = problem.lanes.rank
-        self._point: Point | None = None
+        self.problem, self.objective, self.schedule = problem, objective, schedule
+        self.results = ResultBuilder(problem, settings)
+        self._begun: StepOne | None = None  # Step I at the latest iterate, whose first pass gave its value
 
-    def start(self, start: Start, rng: np.random.Generator) -> RidgeState:
-        return self._begin(*first_columns(self.problem, self.objective, start, rng))
+    def iterate(self, state: PenalisedState) -> PenalisedState:
+        problem, state = self.problem, self._staged(state)
+        step = self._step_at(state)
+        objective, last = state.objective.recalibrated(step.stats), step.stats
+        before, rounding = objective.value(last), 16 * float(np.finfo(problem.lanes.dtype).eps)
+        plain = step_two(problem, state.Z, *step.changes(), least_length(problem, objective))
+        del step
 
-    def _begin(self, C: np.ndarray, objective: Objective) -> RidgeState:
-        self._point = None
-        Z = first_rows(self.problem, objective, C)
-        if objective.balances_at(0):
-            Z = balanced(self.problem, objective, Z)
-        return RidgeState(Z, Z, objective)
-
-    def iterate(self, state: RidgeState) -> RidgeState:
-        if state.descend:
-            assert state.objective.next_stage is not None
-            C = self.problem.lanes.pad(lifted(state.Z.cols, self.rank))
-            state = replace(self._begin(C, state.objective.next_stage), iteration=state.iteration)
-        point, self._point = self._point, None
-        if point is None or point.Z is not state.Z:
-            point = self._visit(state.Z, state.objective)
-        before, tally = point.value, point.tally
-
-        plain = self._step_two(state.Z, *point.changes(), least_length(self.problem, state.objective))
-        del point
-
-        refused = False
-        for Z in self._proposals(state, plain):
+        streak = state.streak + 1
+        for Z in proposals(problem, state.Z, plain, state.plain, state.streak):
             turned = None
-            if state.objective.balances_at(state.iteration + 1):
-                Z, turned = balanced_with(self.problem, state.objective, Z, plain)
-            point = self._visit(Z, state.objective, tally)
-            if type(point.objective) is not type(state.objective):  # its value has another meaning
-                before = math.inf
-            if point.value <= before * (1 + 16 * float(np.finfo(self.problem.lanes.dtype).eps)):
-                self._point, streak = point, 1 if refused else state.streak + 1
-                plain = plain if turned is None else turned()
-                state = replace(state, Z=Z, plain=plain, objective=point.objective, streak=streak)
-                return self._judged(replace(state, value=point.value), point.tally.misfit, before)
-            refused = True
-            del point, Z, turned
-        return self._judged(replace(state, value=before), tally.misfit, None)
+            if self.schedule.balances(objective.prior, state.iteration + 1):
+                Z, turned = balanced_with(problem, objective, Z, plain)
+            step = self._step_after(last, objective, Z)
+            if (value := step.objective.value(step.stats)) <= before * (1 + rounding):
+                self._begun, plain = step, plain if turned is None else turned()
+                state = replace(state, Z=Z, plain=plain, objective=step.objective, streak=streak, value=value)
+                return self._judged(state, step.stats, before)
+            streak = 1
+            del step, Z, turned
+        return self._judged(replace(state, value=before), last, None)
 
-    def _visit(self, Z: Pair, objective: Objective, last: Tally | None = None) -> Point:
-        moments = None
-        if objective.adapts:
-            moments = self.problem.moments(Z, grams=bool(objective.unobserved))
-            objective = objective if last is None else objective.learned_from(last, moments)
-        return Point(self.problem, objective, Z, moments, self.settings.inner_tol)
-
-    def _step_two(self, Z: Pair, changes: Pair, of_rows: np.ndarray, least: float) -> Pair:
-        sums = of_rows, inner_products(Z.cols, changes.cols)
-        old, new = zip(*(step_two(products, self.rank, least) for products in sums), strict=True)
-        return self.problem.map(combine, old, Z, new, changes)
-
-    def _proposals(self, state: RidgeState, plain: Pair) -> Iterator[Pair]:
-        """Step II's result with momentum, then without it, then ever nearer the iterate."""
-        if state.streak:
-            push = min((state.streak + 1) / (state.streak + 4), _MOST_MOMENTUM)
-            yield self.problem.map(combine, 1 + push, plain, -push, state.plain)
-        yield plain
-        for halving in range(1, _HALVINGS + 1):
-            yield self.problem.map(combine, 0.5**halving, plain, 1 - 0.5**halving, state.Z)
-
-    def _judged(self, state: RidgeState, misfit: float, before: float | None) -> RidgeState:
-        """The stopping rules. ``before`` is the last value, or None if no step could lower it."""
-        rmse = self.problem.view.scale * math.sqrt(misfit / self.problem.total)
-        state = replace(state, rmse=rmse, iteration=state.iteration + 1)
+    def _judged(self, state: PenalisedState, stats: IterateStats, before: float | None) -> PenalisedState:
+        """Apply the stopping rules. ``before`` is the last value, or None if no step could lower it."""
+        rmse = self.problem.view.scale * math.sqrt(stats.squared_error / self.problem.total)
+        state, prior = replace(state, rmse=rmse, iteration=state.iteration + 1), state.objective.prior
         gain = abs(1 - state.value / before) if before else 0.0
-        if state.objective.next_stage is not None:
+        if self.schedule.next_stage(prior) is not None:
             return replace(state, descend=gain < _STAGE_GAIN)
-        if before is None or (self._trial and state.objective.collapsed):
+        if before is None or self.schedule.gives_up(prior):
             return replace(state, stop=StopReason.SMALL_STEP)
-        tol = self.settings.tol
-        if tol is None or self._trial:
-            tol = state.objective.tolerance(state.iteration, self._trial)
-        calm = state.calm + 1 if gain < tol else 0
+        calm = state.calm + 1 if gain < self.schedule.tolerance(state.iteration) else 0
         return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
 
-    def record(self, state: RidgeState) -> dict[str, Any]:
-        """``docs/checkpoints.md`` describes the keys."""
+    def _step_at(self, state: PenalisedState) -> StepOne:
+        step, self._begun = self._begun, None
+        if step is not None and step.Z is state.Z:
+            return step
+        effort = self.schedule.effort(state.objective.prior)
+        return first_pass(self.problem, state.objective, effort, state.Z, None)
+
+    def _step_after(self, last: IterateStats, objective: Objective, Z: Pair) -> StepOne:
+        """Fit the prior to a proposal, and begin Step I there."""
+        moments = cache(partial(self.problem.moments, Z, bool(objective.all_cells)))
+        objective = objective.updated(last, moments)
+        known = moments() if moments.cache_info().currsize else None
+        return first_pass(self.problem, objective, self.schedule.effort(objective.prior), Z, known)
+
+    def start(self, start: Start, rng: np.random.Generator) -> PenalisedState:
+        return self._begin(*first_columns(self.problem, self.objective, self.schedule, start, rng))
+
+    def _staged(self, state: PenalisedState) -> PenalisedState:
+        """Begin the schedule's next stage, if this one has ended."""
+        prior = self.schedule.next_stage(state.objective.prior) if state.descend else None
+        if prior is None:
+            return state
+        C = self.problem.lanes.pad(lifted(state.Z.cols, self.problem.lanes.rank))
+        return replace(self._begin(C, state.objective._replace(prior=prior)), iteration=state.iteration)
+
+    def _begin(self, C: np.ndarray, objective: Objective) -> PenalisedState:
+        self._begun = None
+        Z = first_rows(self.problem, objective, self.schedule.own_effort(objective.prior).exact, C)
+        if self.schedule.balances(objective.prior, 0):
+            Z = balanced(self.problem, objective, Z)
+        return PenalisedState(Z, Z, objective)
+
+    def record(self, state: PenalisedState) -> dict[str, Any]:
+        """``docs/formats.md`` describes the keys."""
         arrays = dict(zip(("R", "C", "plain_R", "plain_C"), (*state.Z, *state.plain), strict=True))
         counts = {name: getattr(state, name) for name in _PLAIN_FIELDS}
-        return arrays | counts | {"objective": state.value} | self._beliefs(state)
+        return arrays | counts | {"objective": state.value} | self.learned(state)
 
-    def restore(self, record: dict[str, Any]) -> RidgeState:
+    def restore(self, record: dict[str, Any]) -> PenalisedState:
         Z, plain = (self.problem.pair(record[name + "R"], record[name + "C"]) for name in ("", "plain_"))
         counts = {name: record[name] for name in _PLAIN_FIELDS}
-        return RidgeState(Z, plain, self.objective.restored(record), value=record["objective"], **counts)
+        return PenalisedState(Z, plain, self.objective.restored(record), value=record["objective"], **counts)
 
-    def _beliefs(self, state: RidgeState) -> dict[str, Any]:
+    def learned(self, state: PenalisedState) -> dict[str, Any]:
+        """The columns and what the terms have learned, from which another fit can go on."""
         pattern = self.problem.pattern
-        return state.objective.record() | ({} if pattern is None else {"basis": pattern.basis})
+        basis = {} if pattern is None else {"basis": pattern.basis}
+        return state.objective.record() | basis | {"C": state.Z.cols}
 
-    def learned(self, state: RidgeState) -> dict[str, Any] | None:
-        """For a fit that goes on from this one, with another setting or with all entries."""
-        return self._beliefs(state) | {"C": state.Z.cols} if state.objective.learns else None
+    def ridge(self, state: PenalisedState) -> float:
+        return self._last_stage(state).prior.ridge
 
-    def result(self, state: RidgeState) -> Result:
-        return self.answers.result(state.Z, state.objective, state.rmse, state.value)
+    def result(self, state: PenalisedState) -> Result:
+        result = self.results.result(state.Z, state.objective, state.rmse, state.value)
+        return result._replace(ridge=self.ridge(state))
 
-    latest = result
-
-    def finish(self, state: RidgeState) -> Result:
+    def finish(self, state: PenalisedState) -> Result:
         """Solve exactly for the user's rows, so that folding one in gives its factors back."""
-        self._point, objective = None, state.objective
-        while objective.next_stage is not None:
-            objective = objective.next_stage
-        solve = best_columns if self.problem.view.transposed else best_rows
-        return self.answers.final(solve(self.problem, objective, state.Z), objective, state.value)
+        self._begun, problem, objective = None, self.problem, self._last_stage(state)
+        if problem.view.transposed:
+            Z = best_columns(problem, objective, state.Z)
+        else:
+            Z = best_rows(problem, objective, self.schedule.own_effort(objective.prior).exact, state.Z)
+        return self.results.final(Z, objective, state.value)
 
-    def held_out_rmse(self, state: RidgeState) -> float:
-        self._point = None
-        return self.problem.view.scale * self.problem.rmse(state.Z, self.answers.limits, held=True)
+    def held_out_rmse(self, state: PenalisedState) -> float:
+        self._begun = None
+        return self.problem.view.scale * self.problem.rmse(state.Z, self.results.limits, held=True)
+
+    def _last_stage(self, state: PenalisedState) -> Objective:
+        staged = self.schedule.next_stage(state.objective.prior) is not None
+        return state.objective._replace(prior=self.schedule.goal) if staged else state.objective
 
 
-_PLAIN_FIELDS = ("descend", "rmse", "streak", "calm", "iteration", "stop")
-
-
-def step_two(products: np.ndarray, rank: int, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """``ColNorm(ColNorm(P) + ColNorm(A)) · (‖P‖/2 + ‖A‖)`` as multiples of P and of the change ``A − P/2``.
-
-    ``products`` are those of the two, by lane. A bias takes its change as it is.
-    """
-    pp, pc, cc = products[:, :rank]
-    pa, p, a = pp / 2 + pc, np.sqrt(pp), np.sqrt(np.maximum(pp / 4 + pc + cc, 0))
-    old, new = np.ones((2, products.shape[1]))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # A strong penalty drives lanes to zero. Kept just alive, they can grow under a weaker one.
-        length = np.maximum(p / 2 + a, least) / np.sqrt(2 + 2 * pa / (p * a))
-        # Where A has turned against P that length would run away, and P/2 + A is the step.
-        aligned = (pa > 0) & np.isfinite(length) & (a > 1e-3 * p)
-        new[:rank] = np.where(aligned, length / a, 1.0)
-        old[:rank] = np.where(aligned, length / p + new[:rank] / 2, 1.0)
-    return old, new
+def pattern_basis(*records: dict[str, Any] | None) -> Any:
+    """The basis of the pattern features in the first of these records that has one."""
+    return next((record["basis"] for record in records if record and "basis" in record), None)

@@ -21,7 +21,7 @@ from ..._engine.view import View
 from ..._engine.work import Pass
 from ..._kernels.columns import weighted_squares
 from ..lanes import Lanes, Masses, mass_histogram
-from ..terms.protocol import Moments
+from ..terms.objective import BothMoments, Moments
 from .tall import cross, like
 
 NO_LIMITS = (-math.inf, math.inf)
@@ -79,17 +79,20 @@ class PenalisedProblem:
         rows, cols = ([arg[side] if isinstance(arg, tuple) else arg for arg in args] for side in (0, 1))
         return self.rows.sum(function, *rows), function(*cols)
 
-    def moments(self, Z: Pair, grams: bool) -> tuple[Moments, Moments]:
+    def moments(self, Z: Pair, grams: bool) -> BothMoments:
         rows, cols = self.sum(_moments, Z, self.mass, self.features, grams)
         return Moments(*rows), Moments(*cols)
 
-    def column_moments(self, C: np.ndarray, gram: bool = False) -> Moments:
-        """Without features."""
-        return Moments(*_moments(C, self.mass.cols, None, gram))
+    def column_moments(self, C: np.ndarray, gram: bool) -> Moments:
+        return Moments(*_moments(C, self.mass.cols, self.features and self.features.cols, gram))
+
+    def column_squares(self, C: np.ndarray) -> Moments:
+        """The moments that need no product of matrices."""
+        return Moments(*_moments(C, self.mass.cols, None, False))
 
     def row_moments(self, R: RowFactor, gram: bool) -> tuple[Any, ...]:
-        """The same for the rows, as the arguments of ``Pass.with_sum``."""
-        return _moments_beside, R, self.mass.rows, gram
+        """The rows' moments, as the arguments of ``Pass.with_sum``."""
+        return _moments_beside, R, self.mass.rows, self.features and self.features.rows, gram
 
     def pair(self, R: Any, C: np.ndarray) -> Pair:
         """From arrays as a checkpoint gives them back, or from a handle."""
@@ -112,14 +115,14 @@ def _census(block: BlockData, n: int) -> Sums:
     )
 
 
-def _moments_beside(out: np.ndarray, R: np.ndarray, mass: np.ndarray, gram: bool) -> Sums:
-    return _moments(R, mass, None, gram)
+def _moments_beside(out: np.ndarray, *args: Any) -> Sums:
+    return _moments(*args)
 
 
 def _moments(Z: np.ndarray, mass: np.ndarray, features: np.ndarray | None, gram: bool) -> Sums:
     nothing = np.empty((0, 0))
     return (
-        weighted_squares(Z, mass),
+        *weighted_squares(Z, mass),
         nothing if features is None else cross(features, Z),
         cross(Z, Z) if gram else nothing,
     )

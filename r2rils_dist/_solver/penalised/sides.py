@@ -9,7 +9,8 @@ import numpy as np
 from ..._engine.passes import column_grams
 from ..._engine.sizes import COLUMN_GRAMS
 from ..._kernels.columns import combine
-from ..terms.protocol import Objective, StepEffort
+from ..schedule import StepEffort
+from ..terms.objective import Objective, SquaredLoss
 from .column_terms import ColumnTerms
 from .elimination import Elimination
 from .problem import Pair, PenalisedProblem
@@ -21,14 +22,16 @@ _COLUMNS_LOOSER = 10  # where each step is a pass
 _MOST_GRAM_LANES = 32  # beyond this, a pass for the columns' Gram matrices costs more than it saves
 
 
-def first_rows(problem: PenalisedProblem, objective: Objective, C: np.ndarray) -> Pair:
-    """Roughly, from nothing."""
+def first_rows(problem: PenalisedProblem, objective: Objective, exact: bool, C: np.ndarray) -> Pair:
+    """Solve for the rows roughly, from nothing. Rows of zeros tell another loss nothing, so it is squared."""
     Z = Pair(problem.rows.map(np.copyto, problem.lanes.width, 0), C)
-    return _with_rows(problem, objective, Z, _FIRST_STEPS, 0.0)
+    return _with_rows(problem, objective._replace(loss=SquaredLoss()), exact, Z, _FIRST_STEPS, 0.0)
 
 
-def best_rows(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pair:
-    return _with_rows(problem, objective, Z, _most_steps(problem), _AGREEMENT[problem.lanes.dtype.itemsize])
+def best_rows(problem: PenalisedProblem, objective: Objective, exact: bool, Z: Pair) -> Pair:
+    return _with_rows(
+        problem, objective, exact, Z, _most_steps(problem), _AGREEMENT[problem.lanes.dtype.itemsize]
+    )
 
 
 def _most_steps(problem: PenalisedProblem) -> int:
@@ -37,24 +40,23 @@ def _most_steps(problem: PenalisedProblem) -> int:
 
 
 def _with_rows(
-    problem: PenalisedProblem, objective: Objective, Z: Pair, steps: int, tolerance: float
+    problem: PenalisedProblem, objective: Objective, exact: bool, Z: Pair, steps: int, tolerance: float
 ) -> Pair:
-    exact = objective.effort.exact
     effort = StepEffort(exact, 2 if exact else steps)
-    rows = Elimination(problem, objective, Z, problem.column_moments(Z.cols), effort, False, tolerance)
+    rows = Elimination(problem, objective, Z, problem.column_squares(Z.cols), effort, False, tolerance)
     change = rows.sweep(1, adjoint=False)[1]
     return Pair(problem.rows.map(combine, problem.lanes.width, 1, Z.rows, 1, change), Z.cols)
 
 
 def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pair:
     """Conjugate gradients for all columns at once, each with its own step lengths, in one pass a step."""
-    moments = problem.moments(Z, grams=bool(objective.unobserved))
+    moments = problem.moments(Z, grams=bool(objective.all_cells))
     products = Elimination(problem, objective, Z, moments[1], StepEffort(False), doubled=False)
     cols, C = ColumnTerms(problem, objective, Z.cols, moments[0], doubled=False), like(Z.cols)
 
     def product(gamma: float, z: np.ndarray | None) -> np.ndarray:
         """The gradient's negative, for ``gamma=1``; the Hessian times z, for ``gamma=0``."""
-        result = np.asarray(products.sweep(gamma, z, adjoint=True, steps=0)[0][1])
+        result = np.asarray(products.sweep(gamma, z, adjoint=True, steps=0)[0].adjoint)
         cols.add(result, gamma, z)
         if cols.all_cells is not None:
             cols.add_all_cells(

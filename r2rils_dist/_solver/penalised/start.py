@@ -16,7 +16,8 @@ from ..._kernels import layout
 from ..._kernels import start as kernels
 from ..factors import BIAS_PENALTY
 from ..method import Start
-from ..terms.protocol import Objective, Outset
+from ..schedule import InitialEstimates, Schedule
+from ..terms.objective import Objective
 from .problem import PenalisedProblem
 from .tall import cross, orthonormalised, runs_of, turn
 
@@ -34,16 +35,20 @@ class Biases(NamedTuple):
 
 
 def first_columns(
-    problem: PenalisedProblem, objective: Objective, start: Start, rng: np.random.Generator
+    problem: PenalisedProblem,
+    objective: Objective,
+    schedule: Schedule,
+    start: Start,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, Objective]:
-    """With them, the objective under which the fit opens."""
+    """The first columns, and the objective under which the fit opens."""
     lanes, n, r = problem.lanes, len(problem.mass.cols), problem.lanes.rank
     if start.learned is not None:
         return lanes.pad(start.learned["C"]), objective.restored(start.learned)
     earlier = start.V is not None and start.col_bias is not None
     biases = Biases(None, np.zeros(n))
-    if any(lanes.biased) and (objective.learns or not earlier):
-        biases = _biases(problem, objective.learns)
+    if any(lanes.biased) and (schedule.learns_scales or not earlier):
+        biases = _biases(problem, schedule.learns_scales)
     C, col_bias = layout.zeros((n, lanes.width), lanes.dtype), biases.cols
     if earlier:
         C[:, :r], col_bias = _in_solver_units(problem, start)
@@ -51,12 +56,13 @@ def first_columns(
         C = _rough_svd(problem, biases, rng)
     else:
         _fill_with_basis(C, r, start.V, rng)
-        C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.unobserved else 1)
+        C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.all_cells else 1)
     C[:, r : r + lanes.biased[1]] = col_bias[:, None]
 
-    objective = objective.opening(Outset(biases.spread, biases.penalties, cold=start.V is None))
+    estimates = InitialEstimates(biases.spread, biases.penalties, cold=start.V is None)
+    objective = objective._replace(prior=schedule.opening(estimates))
     # A lane of zeros would stay zero for ever.
-    lengths = np.sqrt(problem.column_moments(C).squares[2, :r])
+    lengths = np.sqrt(problem.column_squares(C).squares[:r])
     dead = np.flatnonzero(lengths < least_length(problem, objective) / 100)
     C[:, dead] = 0.05 * math.sqrt(biases.spread) * rng.standard_normal((n, len(dead)))
     return C, objective
@@ -73,7 +79,7 @@ def _fill_with_basis(C: np.ndarray, r: int, V: np.ndarray | None, rng: np.random
 
 def least_length(problem: PenalisedProblem, objective: Objective) -> float:
     """Of a lane that is only just alive."""
-    return 1e-4 * math.sqrt(len(problem.mass.cols) * min(max(objective.ridge, 1e-9), 1))
+    return 1e-4 * math.sqrt(len(problem.mass.cols) * min(max(objective.prior.ridge, 1e-9), 1))
 
 
 def lifted(C: np.ndarray, rank: int) -> np.ndarray:
@@ -140,7 +146,7 @@ def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generat
     C = turn(image, image, matrix)
     if problem.view.implicit:
         C /= weights
-        C *= 0.6 / math.sqrt(problem.column_moments(C).squares[2].sum() / len(C))
+        C *= 0.6 / math.sqrt(problem.column_squares(C).squares.sum() / len(C))
     else:
         C *= (
             weights * math.sqrt(problem.total) / 2

@@ -16,46 +16,50 @@ from ..._engine.rows import RowFactor
 from ..._engine.tree import Sums
 from ..._kernels.columns import combine, inner_products
 from ..lsqr import first_step, lsqr
-from ..terms.protocol import Moments, Objective, StepEffort, Tally
+from ..schedule import StepEffort
+from ..terms.objective import BothMoments, IterateStats, Moments, Objective
 from .column_terms import ColumnTerms
-from .elimination import Elimination
+from .elimination import Elimination, SweepSums
 from .problem import Pair, PenalisedProblem
 from .tall import cross, runs_of
 
-_INNER_TOL, _MOST_ASKED_STEPS = 0.1, 1000
 
+def first_pass(
+    problem: PenalisedProblem, objective: Objective, effort: StepEffort, Z: Pair, moments: BothMoments | None
+) -> StepOne:
+    """Begin Step I at an iterate. That pass also gives the iterate's value.
 
-class Point:
-    """An iterate with the first pass of its Step I, which also gives its value.
-
-    Without ``moments`` that pass finds them too. On a cluster a sum of its own costs as many tasks as a pass.
+    Without ``moments`` it finds them too, since on a cluster a sum of its own costs as many tasks as a pass.
     """
+    grams = bool(objective.all_cells)
+    columns = moments[1] if moments else problem.column_moments(Z.cols, grams)
+    elimination = Elimination(problem, objective, Z, columns, effort, doubled=True)
+    also = () if moments else problem.row_moments(Z.rows, grams)
+    sums, rows = elimination.sweep(1, adjoint=True, overlap=grams, also=also)
+    stats = IterateStats(sums.squared_error, moments or (Moments(*sums.also), columns), sums.of_loss)
+    return StepOne(elimination, objective, effort, Z, stats, sums, rows)
+
+
+class StepOne:
+    """Step I at the iterate Z, after its first pass."""
 
     def __init__(
         self,
-        problem: PenalisedProblem,
+        elimination: Elimination,
         objective: Objective,
+        effort: StepEffort,
         Z: Pair,
-        moments: tuple[Moments, Moments] | None,
-        inner_tol: float | None,
+        stats: IterateStats,
+        sums: SweepSums,
+        rows: RowFactor,
     ) -> None:
-        self.problem, self.objective, self.Z, self._tol = problem, objective, Z, inner_tol
-        self._effort = objective.effort
-        if inner_tol is not None and not objective.unobserved:
-            self._effort = StepEffort(exact=True, lsqr_steps=_MOST_ASKED_STEPS)
-        grams = bool(objective.unobserved)
-        columns = moments[1] if moments else problem.column_moments(Z.cols, grams)
-        self._rows = Elimination(problem, objective, Z, columns, self._effort, doubled=True)
-        (sums, adjoint, self._overlap, *found), rows = self._rows.sweep(
-            1, adjoint=True, overlap=grams, also=() if moments else problem.row_moments(Z.rows, grams)
-        )
-        self._first: Product | None = Product(sums[0], adjoint, rows)
-        self.tally = Tally(float(sums[1]), moments or (Moments(*found), columns))
-        self.value = objective.value(self.tally)
+        self.problem, self.objective, self.Z, self.stats = elimination.problem, objective, Z, stats
+        self._rows, self._effort, self._overlap = elimination, effort, sums.overlap
+        self._first: Product | None = Product(sums.minimum, sums.adjoint, rows)
 
     @cached_property
     def _cols(self) -> ColumnTerms:
-        return ColumnTerms(self.problem, self.objective, self.Z.cols, self.tally.moments[0], doubled=True)
+        return ColumnTerms(self.problem, self.objective, self.Z.cols, self.stats.moments[0], doubled=True)
 
     def changes(self) -> tuple[Pair, np.ndarray]:
         """Solve Step I. This uses up the first pass, so it can be done once.
@@ -68,36 +72,34 @@ class Point:
         adjoint = lanes.pad(first.adjoint)
         first = Product(first.norm2 + cols.add(adjoint, 1, None), adjoint, first.rows)
         if cols.all_cells is not None:
-            cols.add_all_cells(adjoint, cols.C, -cols.all_cells - self.objective.unobserved * self._overlap)
+            cols.add_all_cells(adjoint, cols.C, -cols.all_cells - self.objective.all_cells * self._overlap)
         if self._effort.lsqr_steps == 1:
             along = partial(self._along, first.rows)
             z, (rows, products) = first_step(along, first, cols.precondition, self._mix_with_products)
             return Pair(rows, lanes.pad(z)), products
-        tol, first = (
-            _INNER_TOL if self._tol is None else self._tol,
-            first._replace(adjoint=adjoint.astype(np.float64)),
-        )
-        steps, zero = self._effort.lsqr_steps, np.zeros(adjoint.shape)
+        first, zero = first._replace(adjoint=adjoint.astype(np.float64)), np.zeros(adjoint.shape)
+        tol, steps = self._effort.lsqr_tol, self._effort.lsqr_steps
         solution = lsqr(self._apply, zero, first, cols.precondition, tol=tol, max_steps=steps, mix=self._mix)
         (products,) = self.problem.rows.sum(_inner_products, self.Z.rows, solution.rows)
         return Pair(solution.rows, lanes.pad(solution.x)), products
 
     def _apply(self, gamma: float, z: np.ndarray, adjoint: bool) -> Product:
-        (sums, Kt_w, _), rows = self._rows.sweep(gamma, z, adjoint=adjoint)
-        result = Kt_w.astype(np.float64) if adjoint else None
-        return Product(sums[0] + self._cols.add(result, gamma, z), result, rows)
+        sums, rows = self._rows.sweep(gamma, z, adjoint=adjoint)
+        result = sums.adjoint.astype(np.float64) if adjoint else None
+        return Product(sums.minimum + self._cols.add(result, gamma, z), result, rows)
 
     def _along(self, first: RowFactor, z: np.ndarray) -> Product:
         """``‖K z‖²``. Through the unobserved cells, a change of the columns pulls at every row."""
         cols, coupling, norm2 = self._cols, None, 0.0
         if cols.all_cells is not None:
             coupling, norm2 = (
-                self.objective.unobserved * cross(z, cols.C),
+                self.objective.all_cells * cross(z, cols.C),
                 np.vdot(cols.all_cells, cross(z, z)),
             )
         also = _all_products, self.Z.rows, first
-        (sums, _, _, products), rows = self._rows.sweep(0, z, adjoint=False, coupling=coupling, also=also)
-        return Product(float(norm2 + sums[0] - sums[2]) + cols.add(None, 0, z), None, (rows, products))
+        sums, rows = self._rows.sweep(0, z, adjoint=False, coupling=coupling, also=also)
+        norm2 = float(norm2 + sums.minimum - sums.pull) + cols.add(None, 0, z)
+        return Product(norm2, None, (rows, *sums.also))
 
     def _mix(self, c: float, rows: RowFactor, d: float, other: RowFactor) -> RowFactor:
         return self.problem.rows.map(combine, self.problem.lanes.width, c, rows, d, other)

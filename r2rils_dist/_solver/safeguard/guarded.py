@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._engine.engine import Engine
+from ..._options import Settings
 from ..._report import StopReason
 from ..exact.algorithm import AlgorithmOne
 from ..exact.inner import MOST_AUTO_STEPS
 from ..exact.problem import Problem
 from ..exact.state import StateRecord
 from ..method import Result, Start
-from ..settings import Settings
 from .headway import Headway
 from .rounds import rescue
 from .stalled import stall_warning
@@ -40,7 +40,7 @@ def exact_method(
 
 class Guarded:
     def __init__(self, algorithm: AlgorithmOne) -> None:
-        self.rank, self.ridge, self.patience = algorithm.rank, algorithm.ridge, algorithm.patience
+        self.patience = algorithm.patience
         self._algorithm, self._problem = algorithm, algorithm.problem
 
     def start(self, start: Start, rng: np.random.Generator) -> Watched:
@@ -61,8 +61,8 @@ class Guarded:
             return Rescuing(new.estimates._replace(stop=None), new.effort, new.seed, headway)
         return Watched(new.estimates, new.effort, new.seed, new.subspaces, headway)
 
-    def latest(self, state: Watched | Rescuing) -> Result:
-        return self._algorithm.latest(state)
+    def ridge(self, state: Watched | Rescuing) -> float:
+        return 0.0
 
     def result(self, state: Watched | Rescuing) -> Result:
         return self._algorithm.result(state)

@@ -1,1 +1,1 @@
-"""What a fit with a penalty minimises: a plain ridge, learned priors, or implicit feedback."""
+"""What a fit with a penalty minimises: a loss, a prior, and perhaps a term over all cells."""

@@ -1,8 +1,10 @@
-"""One ridge for all lanes. ``factors.py`` states the objective."""
+"""Priors with one given ridge for all lanes: that of ratings, and that of implicit feedback."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,16 +13,10 @@ import numpy as np
 from ..factors import BIAS_PENALTY
 from ..fitted import Side
 from ..lanes import Lanes, Masses
-from .protocol import Moments, Objective, Outset, Prior, StepEffort, Tally
+from .objective import BothMoments, IterateStats, Penalty, Prior
 
-# From this ridge up, a row's Gram matrix with its penalty is near a diagonal, and a second LSQR step gains
-# less than it costs. A weaker ridge takes more steps, which need an elimination that is linear.
-STRONG_RIDGE = 0.25
-_MOST_STEPS = 50
-# From a cold start a weak ridge stalls in poor minima. So it is approached in stages: from the first level,
-# down by a constant factor, and in one step from below the last level.
-_FIRST_LEVEL, _LEVEL_STEP, _LAST_LEVEL = 0.3, 4.0, 1e-5
 _LEAST_RIDGE = 1e-9  # stands in for 0: Step I needs a unique solution
+_LEAST_IMPLICIT_RIDGE = 1e-6
 _BEYOND_THE_EDGE = 1.2  # the largest component of noise varies a little from sample to sample
 # Under a weak ridge they swell to some times that. Three within a share of one another are a plateau, and
 # one that stands clear of it is no noise.
@@ -28,57 +24,50 @@ _HIGHEST_PLATEAU, _FLAT, _CLIFF = 3.0, 0.8, 1.8
 
 
 @dataclass(frozen=True, eq=False)
-class RidgeObjective:
+class _GivenRidge(ABC):
     lanes: Lanes
     masses: tuple[Masses, Masses]
-    nominal_ridge: float
-    ridge: float  # the level now in force
+    ridge: float
+
+    @abstractmethod
+    def penalties(self) -> tuple[Penalty, Penalty]: ...
+
+    @abstractmethod
+    def supported(self, sizes: np.ndarray, edge: float) -> int: ...
+
+    def value(self, misfit: float, moments: BothMoments) -> float:
+        return misfit + sum(side.under(p) for side, p in zip(moments, self.penalties(), strict=True))
+
+    def updated(self, misfit: float, last: IterateStats, moments: Callable[[], BothMoments]) -> Prior:
+        return self
+
+    def fitted(self) -> tuple[Side, Side, float | None]:
+        rows, cols = (
+            Side(self.lanes.unpadded(penalty.table()), biased)
+            for penalty, biased in zip(self.penalties(), self.lanes.biased, strict=True)
+        )
+        return rows, cols, None
+
+    def record(self) -> dict[str, Any]:
+        return {"level": self.ridge}
+
+    def restored(self, record: dict[str, Any]) -> Self:
+        return replace(self, ridge=record.get("level", self.ridge))
+
+
+@dataclass(frozen=True, eq=False)
+class RidgePrior(_GivenRidge):
+    """A line's penalty is ``ridge · √mass``, and that of its bias a constant."""
+
     bias_penalties: tuple[float, float] = (BIAS_PENALTY, BIAS_PENALTY)
 
-    learns = adapts = False
-    unobserved = 0.0
-    collapsed = False
-
-    def opening(self, outset: Outset) -> Self:
-        staged = outset.cold and self.ridge < _FIRST_LEVEL / _LEVEL_STEP
-        return replace(self, ridge=_FIRST_LEVEL) if staged else self
-
-    @property
-    def effort(self) -> StepEffort:
-        steps = math.ceil(STRONG_RIDGE / max(self.ridge, STRONG_RIDGE / _MOST_STEPS))
-        return StepEffort(exact=steps > 1, lsqr_steps=steps)
-
-    @property
-    def next_stage(self) -> Self | None:
-        if self.ridge <= self.nominal_ridge:
-            return None
-        level = self.ridge / _LEVEL_STEP
-        return replace(
-            self, ridge=level if level > max(self.nominal_ridge, _LAST_LEVEL) else self.nominal_ridge
-        )
-
-    def tolerance(self, iteration: int, trial: bool) -> float:
-        """A high rank has many weak lanes, which settle slowly and hardly move a prediction."""
-        if trial:
-            return 5e-4
-        return 1e-4 * (1 if self.effort.exact else min(max(self.lanes.width / 16, 1), 4))
-
-    def priors(self) -> tuple[Prior, Prior]:
+    def penalties(self) -> tuple[Penalty, Penalty]:
         root = min(max(self.ridge, _LEAST_RIDGE), 1 / _LEAST_RIDGE) * self.lanes.factors
         rows, cols = (
-            Prior(np.stack([root, 0 * root, penalty * self.lanes.bias(side)]))
+            Penalty(root, 0 * root, penalty * self.lanes.bias(side))
             for side, penalty in enumerate(self.bias_penalties)
         )
         return rows, cols
-
-    def value(self, tally: Tally) -> float:
-        return tally.misfit + penalty_of(self.priors(), tally.moments)
-
-    def learned_from(self, last: Tally, moments: tuple[Moments, Moments]) -> Objective:
-        return self
-
-    def balances_at(self, iteration: int) -> bool:
-        return not self.effort.exact and iteration & (iteration - 1) == 0
 
     def supported(self, sizes: np.ndarray, edge: float) -> int:
         """The ridge has taken the same amount from each component. Those fitted to noise form a plateau."""
@@ -91,22 +80,29 @@ class RidgeObjective:
                 return max(min(count, k), int(np.count_nonzero(sizes > _CLIFF * sizes[k])))
         return count
 
-    def fitted(self) -> tuple[Side, Side, float | None]:
-        return *plain_sides(self.lanes, self.priors()), None
 
-    def record(self) -> dict[str, Any]:
-        return {"level": self.ridge}
+@dataclass(frozen=True, eq=False)
+class ImplicitPrior(_GivenRidge):
+    """A line's penalty is the ridge times the weight of all its cells, as in Rendle et al. (2022)."""
 
-    def restored(self, record: dict[str, Any]) -> Self:
-        return replace(self, ridge=record["level"])
+    all_cells: float = 0.0
+
+    def penalties(self) -> tuple[Penalty, Penalty]:
+        ridge = max(self.ridge, _LEAST_IMPLICIT_RIDGE) * self.lanes.factors
+        rows, cols = (
+            Penalty(0 * ridge, ridge, ridge * self.all_cells * other.size) for other in self.masses[::-1]
+        )
+        return rows, cols
+
+    def supported(self, sizes: np.ndarray, edge: float) -> int:
+        """Those that the ridge has left alive."""
+        return int(np.count_nonzero(sizes > 0.01 * sizes.max()))
 
 
-def penalty_of(priors: tuple[Prior, Prior], moments: tuple[Moments, Moments]) -> float:
-    return sum(
-        float(np.vdot(prior.penalty, side.squares[:3])) for prior, side in zip(priors, moments, strict=True)
-    )
+def all_cells_weight(zero_weight: float, masses: tuple[Masses, Masses]) -> float:
+    """Each cell's weight, such that all together weigh ``zero_weight`` times as much as the entries.
 
-
-def plain_sides(lanes: Lanes, priors: tuple[Prior, Prior]) -> tuple[Side, Side]:
-    rows, cols = (Side(lanes.unpadded(prior.penalty), lanes.biased[k]) for k, prior in enumerate(priors))
-    return rows, cols
+    Rows and columns without entries are zero, and have no cells.
+    """
+    rows, cols = masses
+    return zero_weight * rows.total / (rows.size * cols.size)

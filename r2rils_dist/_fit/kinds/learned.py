@@ -1,0 +1,93 @@
+"""The default fit of explicit values, under priors that it learns."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._engine.sizes import PATTERN, Needs
+from ..._options import Settings
+from ..._solver.factors import Factors
+from ..._solver.method import Method, Result, Start
+from ..._solver.penalised.features import regressions
+from ..._solver.penalised.problem import PenalisedProblem
+from ..._solver.product_svd import Lines, product_svd
+from ..._solver.schedule import LearnedSchedule, Schedule
+from ..._solver.terms.learned import LearnedPrior
+from ..._solver.terms.objective import Objective
+from ..._store.matrix import Matrix
+from ..diagnostics.units import ways_to_try
+from ..ledger import Ledger
+from ..search.learned import LearnedSearch, worth_a_pattern
+from ..search.trials import Candidate, Trier
+from .kind import Scored, SideFeatures
+from .penalised import PenalisedKind
+
+_ABOVE_THE_NOISE = 10  # a component's root mean square, against the noise's when it collapsed
+_EARLY = 0.65  # a trial ends before its weak components have grown, so they are held against less noise
+
+
+class LearnedKind(PenalisedKind):
+    @classmethod
+    def first_candidate(cls, settings: Settings, matrix: Matrix) -> Candidate:
+        return Candidate("learned", settings.rank or 1, None, ("pattern",) * worth_a_pattern(matrix))
+
+    @classmethod
+    def needs(cls, candidate: Candidate, settings: Settings, matrix: Matrix, features: SideFeatures) -> Needs:
+        common, given = 1 + (PATTERN + 1) * ("pattern" in candidate.features), "given" in candidate.features
+        rows, cols = (common + (side.width if side and given else 0) for side in features)
+        return super().needs(candidate, settings, matrix, features)._replace(features=(rows, cols))
+
+    def choose(self, trial: Trier) -> Candidate:
+        standardize, workspace = self.settings.standardize, self.workspace
+        ways = ways_to_try(self.survey()) if standardize is None else (standardize,)
+        given = any(side is not None and side.width for side in workspace.features)
+        return LearnedSearch(self.matrix, self.settings, trial, ways, given, workspace.init.pattern).choose()
+
+    def method(self, candidate: Candidate, ledger: Ledger, trial: bool) -> Method:
+        """The trials share the first one's features, of which a later one uses fewer."""
+        loaded = candidate.features
+        if trial and candidate.biases is None:
+            loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
+        return self.loop(candidate, self.problem(candidate._replace(features=loaded), ledger, trial), trial)
+
+    def terms(
+        self, candidate: Candidate, problem: PenalisedProblem, trial: bool
+    ) -> tuple[Objective, Schedule]:
+        used = ("pattern" in candidate.features, "given" in candidate.features)
+        prior = LearnedPrior(problem.lanes, problem.masses, regressions(problem, *used))
+        schedule = LearnedSchedule(prior, trial, self.settings.tol, self.settings.inner_tol)
+        return Objective(self.loss(candidate, problem), prior), schedule
+
+    def continued(self, candidate: Candidate, source: Candidate, start: Start) -> Start:
+        return start
+
+    def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
+        score, view, prior = (
+            super().score(candidate, method, state, result).score,
+            self.engine.view,
+            state.objective.prior,
+        )
+        supported = method.results.supported_rank(state.Z, state.objective, _EARLY * state.rmse / view.scale)
+        score = score._replace(effective_rank=supported, spread=prior.spread * view.scale)
+        if not prior.collapsed:
+            return Scored(score, method.learned(state))
+        scale = view.scale if view.units is None else math.sqrt(np.mean(view.units.scale**2))
+        sizes, directions = _whole_svd(result.factors)
+        exact_rank = int(np.count_nonzero(sizes > _ABOVE_THE_NOISE * math.sqrt(prior.noise) * scale))
+        return Scored(score._replace(exact_rank=exact_rank), method.learned(state), directions)
+
+
+def _whole_svd(f: Factors) -> tuple[np.ndarray, np.ndarray]:
+    """Of the estimate with its biases: each component's root mean square, and its right singular vector."""
+
+    def left(run: slice) -> np.ndarray:
+        bias = f.mean + f.row_bias[run].astype(np.float64)
+        return np.column_stack([f.P[run], bias, np.ones_like(bias)])
+
+    def right(run: slice) -> np.ndarray:
+        return np.column_stack([f.Q[run], np.ones_like(f.col_bias[run]), f.col_bias[run]])
+
+    return product_svd(Lines(len(f.P), left), Lines(len(f.Q), right))
