@@ -9,9 +9,9 @@ from pathlib import Path
 
 import r2rils_dist as rd
 from r2rils_dist import _report
-from r2rils_dist._model.evaluate import Evaluation
 from r2rils_dist._model.predict import Written
-from r2rils_dist._model.ranking import Ranking
+from r2rils_dist._model.predict.evaluate import Evaluation
+from r2rils_dist._model.rank.ranking import Ranking
 
 PAGE = Path(__file__).with_name("api.md")
 WIDTH = 110

@@ -140,6 +140,16 @@ class Settings:
         Number(below=1e9),
         "With implicit feedback, the weight of all cells together against that of all interactions.",
     )
+    neighbors: bool | None = _option(
+        None,
+        Switch(),
+        "With implicit feedback, add item neighbors to the lists. By default, if held-out interactions gain.",
+    )
+    loss: str | None = _option(
+        None,
+        Choice(("squared", "robust")),
+        "robust takes weight from stray values. auto tries it if the residuals have a heavy tail.",
+    )
     graded: bool | None = None  # no option: the search decides it, or the model that a fit starts from
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -65,6 +65,8 @@ class Trial:
         NDCG@20 of the held-out interactions.
     standardized
         Whether each column had its own centre and scale. ``rmse`` is then in the unit of a typical column.
+    loss
+        ``"squared"`` or ``"robust"``.
     """
 
     rank: int
@@ -76,6 +78,20 @@ class Trial:
     graded: bool = False
     ndcg: float | None = None
     standardized: bool = False
+    loss: str = "squared"
+
+
+@dataclass(frozen=True)
+class BlendTrial:
+    """A list made of these ``parts``, and its NDCG@20 on held-out interactions.
+
+    ``repeats`` says whether a row could be offered what it has had.
+    """
+
+    parts: str
+    ndcg: float
+    chosen: bool
+    repeats: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,6 +121,11 @@ class Report:
         unit, or in that of each column's spread where they were standardised.
     effective_rank
         How many components the data supports. None for a fit that was cut short.
+    loss
+        ``"squared"`` or ``"robust"``.
+    neighbors, blend, blend_trials
+        Whether the lists use item neighbors; the settings by which those and the times are added to the
+        factors' scores; and the lists that were scored on held-out interactions.
     """
 
     train_rmse: float
@@ -123,6 +144,10 @@ class Report:
     zero_weight: float | None = None
     noise: float | None = None
     effective_rank: int | None = None
+    loss: str = "squared"
+    neighbors: bool = False
+    blend: dict[str, Any] | None = field(default=None, hash=False)
+    blend_trials: tuple[BlendTrial, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -146,6 +171,7 @@ def report_from_json(fields: dict[str, Any]) -> Report:
         "trials": tuple(
             Trial(**trial | {"features": tuple(trial.get("features", ()))}) for trial in fields["trials"]
         ),
+        "blend_trials": tuple(BlendTrial(**trial) for trial in fields.get("blend_trials", ())),
         "warnings": tuple(fields["warnings"]),
     }
     return Report(**(fields | nested))

@@ -57,7 +57,7 @@ SMALL = masked((30, 20), 2, 0.7)[1]
                 "inner_tol": 0.1,
                 "update": "naive",
                 "scale_columns": True,
-                "weights": np.ones((30, 20)),
+                "loss": "robust",
                 "validation": abs(SMALL),
             }.items()
         ),

@@ -42,7 +42,7 @@ def _plain(value: Any) -> str:
 
 
 def report_fields(report: Report) -> Printed:
-    settings = "rank effective_rank feedback prior ridge zero_weight"
+    settings = "rank effective_rank feedback prior ridge zero_weight loss neighbors"
     outcome = "noise train_rmse iterations passes stop_reason converged resumed_from seconds warnings"
     return {name: getattr(report, name) for name in f"{settings} {outcome}".split()}
 

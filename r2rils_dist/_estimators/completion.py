@@ -31,6 +31,7 @@ class Completion(BaseEstimator):
     prior: str = DEFAULTS.prior
     standardize: bool | str = DEFAULTS.standardize
     biases: bool | str = DEFAULTS.biases
+    loss: str = DEFAULTS.loss
     max_iter: int = DEFAULTS.max_iter
     tol: float | str = DEFAULTS.tol
     clip: bool = DEFAULTS.clip

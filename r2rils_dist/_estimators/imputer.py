@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._errors import InputError
-from .._model.impute import column_ranges, impute
+from .._model.fold_in.impute import column_ranges, impute
 from .._model.predict import is_lazy, once
 from .._store import as_store
 from .completion import FLOATS, Completion, columns_of, lazy_array

@@ -33,6 +33,7 @@ class R2RILS(RegressorMixin, Completion):
 
     feedback: str = DEFAULTS.feedback
     zero_weight: float | str = DEFAULTS.zero_weight
+    neighbors: bool | str = DEFAULTS.neighbors
     row_features: Any = None
     col_features: Any = None
     row_feature_columns: Any = None

@@ -42,7 +42,7 @@ def job_identity(
     for name, side in zip(
         ("row_features", "col_features"), features[:: -1 if matrix.transposed else 1], strict=True
     ):
-        identity[name] = "none" if side is None else f"{side.width} features (digest {side.digest[:16]})"
+        identity[name] = "none" if side is None else side.identity
     return identity | settings.identity()
 
 
@@ -73,23 +73,12 @@ class Checkpoint:
         except DamagedError as error:
             raise DamagedError(f"{error} No whole checkpoint is left there. {_START_OVER}") from None
 
-    @property
-    def prior(self) -> str | None:
-        """That of the job that was saved, if any."""
+    def saved(self, name: str) -> Any:
+        """That part of the saved job's identity, or None if no job has been saved."""
         if self._folder is None:
             return None
         with expecting_format(self._folder.manifest):
-            return {"ridge": "ridge", "learned": "learned"}[
-                (FORMER_IDENTITY | self._folder.attrs["identity"])["prior"]
-            ]
-
-    @property
-    def init(self) -> str | None:
-        """The name of that job's start."""
-        if self._folder is None:
-            return None
-        with expecting_format(self._folder.manifest):
-            return str(self._folder.attrs["identity"]["init"])
+            return str((FORMER_IDENTITY | self._folder.attrs["identity"])[name])
 
     @property
     def verbatim(self) -> bool:

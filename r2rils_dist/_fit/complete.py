@@ -72,6 +72,8 @@ def complete(
     standardize: bool | Auto = DEFAULTS.standardize,
     feedback: str = DEFAULTS.feedback,
     zero_weight: float | Auto = DEFAULTS.zero_weight,
+    neighbors: bool | Auto = DEFAULTS.neighbors,
+    loss: str = DEFAULTS.loss,
     row_features: Any = None,
     col_features: Any = None,
     row_feature_columns: Sequence[str] | Mapping[str, str] | str | None = None,
@@ -150,9 +152,13 @@ def complete(
         check_together(settings, any_features, True, validation is not None)
     held = None if validation is None else read(validation, options=replace(options, weights=None))._matrix
     features = _side_features(
-        matrix, options, row=(row_features, row_feature_columns), col=(col_features, col_feature_columns)
+        matrix,
+        options,
+        saves,
+        row=(row_features, row_feature_columns),
+        col=(col_features, col_feature_columns),
     )
-    settings = for_data(settings, matrix, init, None if saves is None else saves.prior)
+    settings = for_data(settings, matrix, init, saves and saves.saved("prior"))
     if matrix.values.low == matrix.values.high and not settings.implicit:
         return constant_model(matrix, settings)
     if cluster is not None and len(matrix.loaders) > 1:
@@ -164,7 +170,7 @@ def complete(
         one_blas_thread(),
         closing(Engine(matrix, cluster, memory, deadline.reached, extra, folders)) as engine,
     ):
-        start = Init(init, matrix, settings, engine.shelf, None if saves is None else saves.init)
+        start = Init(init, matrix, settings, engine.shelf, saves and saves.saved("init"))
         ledger = Ledger()
         if saves is not None:
             identity = job_identity(matrix, settings, start.name, held, features)
@@ -183,7 +189,9 @@ def complete(
 complete.__doc__ = with_options(complete.__doc__)
 
 
-def _side_features(matrix: Matrix, options: ReadOptions, **sides: tuple[Any, Any]) -> SideFeatures:
+def _side_features(
+    matrix: Matrix, options: ReadOptions, saves: Checkpoint | None, **sides: tuple[Any, Any]
+) -> SideFeatures:
     """From the table and the chosen columns of the user's ``row`` and ``col``, in stored orientation."""
     order, found = -1 if matrix.transposed else 1, list[Any]()
     for (side, (table, columns)), ids in zip(
@@ -194,6 +202,7 @@ def _side_features(matrix: Matrix, options: ReadOptions, **sides: tuple[Any, Any
             continue
         from .._features import read_features
 
-        found.append(read_features(table, side, ids, columns=columns, options=options))
+        saved = saves and saves.saved(f"{side}_features")
+        found.append(read_features(table, side, ids, columns=columns, options=options, saved=saved))
     rows, cols = found[::order]
     return rows, cols

@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     result: Result
     candidate: Candidate
     stop_reason: StopReason
+    blend: Any = None  # what the lists add to the factors' scores
 
 
 class _CallbackStop(Exception):
@@ -57,12 +58,15 @@ class Job:
             candidate = self._kinds[kind_asked_for(self.settings, self.engine.matrix)].choose(self._trial)
             if self.ledger.scores:
                 log.info("Chose %s.", candidate)
-            return self._fit(candidate)
+            if self.ledger.lists is None:
+                lists = self._kinds[candidate.kind].choose_lists(candidate, self.ledger)
+                self.ledger = self.ledger if lists is None else replace(self.ledger, lists=lists)
+            outcome: Outcome | None = self._fit(candidate)
         except _CallbackStop:
             keep()
             outcome = self.so_far(StopReason.CALLBACK)
-            assert outcome is not None
-            return outcome
+        assert outcome is not None
+        return outcome._replace(blend=self._kinds[outcome.candidate.kind].blend(outcome.result, self.ledger))
 
     def so_far(self, reason: StopReason) -> Outcome | None:
         """The best answer that needs no further pass."""
@@ -174,7 +178,7 @@ class Job:
     def _record(self, candidate: Candidate, method: Method, state: Any, stage: str) -> None:
         leader, error, history = self.ledger.leader, None, self.ledger.history
         if self._validation is not None and stage == "fit":
-            result = method.result(state)
+            result = method.latest(state)
             error = self._validation.rmse(result)
             if leader is None or error < leader.rmse:
                 result = result._replace(objective=error).with_columns(self.engine.shelf.put)

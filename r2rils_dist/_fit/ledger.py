@@ -50,6 +50,7 @@ class Ledger:
     scores: tuple[Score, ...] = ()
     anchor: Anchor | None = None
     directions: np.ndarray | None = None  # for Algorithm 1, the strongest first, once the noise has collapsed
+    lists: dict[str, Any] | None = None  # what ``Kind.choose_lists`` has chosen
     attempts: tuple[Attempt, ...] = ()
     best: Result | None = None  # of the attempts
     run: dict[str, Any] | None = None  # the record of the fit under way

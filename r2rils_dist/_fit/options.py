@@ -26,18 +26,20 @@ def check_together(settings: Settings, features: bool, weights: bool, validation
             "inner_tol": s.inner_tol is not None,
             "update": s.update != Settings.update,
             "scale_columns": s.scale_columns,
-            "weights": weights,
+            'loss="robust"': s.loss == "robust",
             "validation": validation,
         }
         if names := [name for name, given in senseless.items() if given]:
             raise InputError(
-                f'{" and ".join(names)} cannot be used with feedback="implicit". Leave it out: the values '
-                "weigh the interactions, and the settings are chosen on held-out ones."
+                f'{" and ".join(names)} cannot be used with feedback="implicit". Leave it out: every '
+                "interaction counts as a 1, and the settings are chosen on held-out ones."
             )
     elif s.zero_weight is not None:
         raise InputError(
             'zero_weight is the weight of unobserved cells: set feedback="implicit", or leave it out.'
         )
+    elif s.neighbors:
+        raise InputError('neighbors improve lists of interactions: set feedback="implicit", or leave it out.')
     if s.prior == "learned" and s.ridge is not None:
         raise InputError(
             f'prior="learned" learns its own penalty, so ridge={s.ridge:g} has no place. Leave one out.'
@@ -65,7 +67,8 @@ def for_data(settings: Settings, matrix: Matrix, init: Any, earlier_prior: str |
     s = settings
     if isinstance(init, Model):
         s = _from_model(s, init)
-    prior = s.prior or ("ridge" if s.ridge is not None or s.implicit else earlier_prior or "learned")
+    former = "ridge" if earlier_prior == "ridge" else "learned"
+    prior = s.prior or ("ridge" if s.ridge is not None or s.implicit else former)
     s = replace(s, prior=prior)
     if s.standardize is None and (prior == "ridge" or s.biases is False):
         s = replace(s, standardize=False)

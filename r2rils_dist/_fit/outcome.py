@@ -22,7 +22,7 @@ _CALLER = 3  # the stack level of the line that called ``complete``
 
 
 def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
-    (result, candidate, reason), matrix, settings = outcome, job.engine.matrix, job.settings
+    (result, candidate, reason, _), matrix, settings = outcome, job.engine.matrix, job.settings
     result = settled(result).with_columns(np.asarray)
     rank, fitted = candidate.rank, result.fitted
     concerns = [
@@ -64,12 +64,20 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         feedback=settings.feedback,
         zero_weight=candidate.zero_weight,
         noise=noise,
+        loss=candidate.loss,
         effective_rank=result.effective_rank if fitted is not None else _rank_above_the_noise(result, matrix),
     )
     clip = settings.clip and result.ridge > 0 and not settings.implicit
-    biases, factors = candidate.has_biases(settings), result.factors.widened(rank)
+    biases = candidate.has_biases(settings)
     return fitted_model(
-        factors, matrix, report, biases=biases, clip=clip, objective=fitted, features=job.workspace.features
+        result.factors,
+        matrix,
+        report,
+        rank=rank,
+        biases=biases,
+        clip=clip,
+        objective=fitted,
+        features=job.workspace.features,
     )
 
 

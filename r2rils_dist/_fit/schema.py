@@ -24,12 +24,14 @@ FORMER_IDENTITY = {
     "standardize": False,
     "feedback": "explicit",
     "zero_weight": "auto",
+    "neighbors": "auto",
+    "loss": "auto",
     "row_features": "none",
     "col_features": "none",
 }
 
 _ITERATION = ["iteration", "stage", "rank", "ridge", "train_rmse", "validation_rmse", "passes", "seconds"]
-_CANDIDATE = ["kind", "rank", "ridge", "features", "standardised", "biases", "zero_weight", "graded"]
+_CANDIDATE = ["kind", "rank", "ridge", "features", "standardised", "biases", "zero_weight", "graded", "loss"]
 _SCORE = ["rmse", "train_rmse", "ridge", "ndcg", "effective_rank", "spread", "exact_rank", "cut_short_at"]
 _ATTEMPT = ["objective", "stop_reason", "iterations"]
 _FACTORS = ["P", "Q", "row_bias", "col_bias", "mean"]
@@ -57,6 +59,7 @@ def ledger_to_tree(ledger: Ledger) -> Tree:
             "learned": anchor.start.learned,
         },
         "directions": ledger.directions,
+        "lists": ledger.lists,
         "attempts": [_fields(attempt, _ATTEMPT) for attempt in ledger.attempts],
         "best": ledger.best and _result_to_tree(ledger.best),
         "run": ledger.run,
@@ -77,6 +80,7 @@ def ledger_from_tree(tree: Tree) -> Ledger:
             anchor["score"], Start(V=anchor["Q"], col_bias=anchor["col_bias"], learned=anchor.get("learned"))
         ),
         directions=tree.get("directions"),
+        lists=tree.get("lists"),
         attempts=tuple(Attempt(**attempt) for attempt in tree["attempts"]),
         best=best and _result(best, ridge),
         run=tree["run"],
@@ -85,6 +89,7 @@ def ledger_from_tree(tree: Tree) -> Ledger:
 
 
 def _score(tree: Tree) -> Score:
+    candidate: Tree
     if "candidate" not in tree:
         candidate = {
             "rank": tree["rank"],
@@ -94,7 +99,8 @@ def _score(tree: Tree) -> Score:
     else:
         candidate = tree["candidate"] | {"features": tuple(tree["candidate"]["features"])}
     facts = {name: tree[name] for name in _SCORE if name in tree}
-    return Score(Candidate(**{"kind": _former_kind(candidate)} | candidate), **facts)
+    candidate.setdefault("kind", _former_kind(candidate))
+    return Score(Candidate(**candidate), **facts)
 
 
 def _former_kind(candidate: Tree) -> str:

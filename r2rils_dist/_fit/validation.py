@@ -17,9 +17,9 @@ from .._engine.orders import BlockNumber
 from .._engine.rows import Flat
 from .._engine.tree import Sums
 from .._errors import InputError
-from .._model import values_at
 from .._solver.factors import Factors
 from .._solver.method import Result
+from .._solver.prediction import limits_at, values_at
 from .._store.ingestion.spill import Parcel, Spill
 from .._store.matrix import Matrix
 
@@ -74,7 +74,8 @@ class Validation:
             counts = np.diff(block.indptr)
             i, j = np.repeat(self._rows[first : first + len(counts)], counts), self._cols[block.indices]
             i, j = (j, i) if self._turned else (i, j)
-            limits = self._limits(result, i, j) if self._clip and result.ridge > 0 else (-math.inf, math.inf)
+            clipped = self._clip and result.ridge > 0
+            limits = limits_at(result.fitted, self._values, i, j) if clipped else (-math.inf, math.inf)
             yield np.searchsorted(self._starts[1:], i, "right"), i, j, block.values, *limits
 
     def _on_workers(self, rule: _Rule, result: Result, P: Any, row_bias: Any) -> Sums:
@@ -92,17 +93,6 @@ class Validation:
         )
         ends = np.cumsum(np.bincount(blocks, minlength=len(self._starts) - 1))
         return [part.ravel() for part in np.split(table[np.argsort(blocks, kind="stable")], ends[:-1])]
-
-    def _limits(
-        self, result: Result, i: np.ndarray, j: np.ndarray
-    ) -> tuple[np.ndarray | float, np.ndarray | float]:
-        low, high = self._values.low, self._values.high
-        for side, lines in ((result.fitted.rows, i), (result.fitted.cols, j)) if result.fitted else ():
-            if side.units is not None:
-                return np.where(lines < 0, low, side.units.low[lines]), np.where(
-                    lines < 0, high, side.units.high[lines]
-                )
-        return low, high
 
 
 def _block_totals(

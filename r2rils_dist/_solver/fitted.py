@@ -89,9 +89,9 @@ class FittedObjective:
 
     def targets(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """t and w of some entries. Under ``ColumnUnits``, t then loses its centre and its scale."""
-        if self.implicit and self.graded_from is not None:
-            weights = graded_weights(values, self.graded_from)
         w = np.ones(len(values)) if weights is None else weights / self.weight_unit
+        if self.implicit and self.graded_from is not None:
+            w = w * graded_weights(values, self.graded_from)
         return (np.ones(len(values)) if self.implicit else (values - self.shift) / self.scale), w
 
     def variances(self, mass: np.ndarray) -> np.ndarray:

@@ -68,6 +68,9 @@ class Method(Protocol):
     def ridge(self, state: Any) -> float:
         """The plain ridge that is nearest to the fit's penalty."""
 
+    def latest(self, state: Any) -> Result:
+        """The last iterate, for a validation set. It need not be the answer, since the error may rise."""
+
     def result(self, state: Any) -> Result:
         """The answer so far, without a pass."""
 

@@ -83,6 +83,14 @@ class Kind(ABC):
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
         """Score a finished trial on the held-out entries."""
 
+    def choose_lists(self, candidate: Candidate, ledger: Ledger) -> dict[str, Any] | None:
+        """After the search: the settings of what the lists add to the factors, as plain values."""
+        return None
+
+    def blend(self, result: Result, ledger: Ledger) -> Any:
+        """After the final fit: what the lists add to the factors, under those settings."""
+        return None
+
     def leads(self, score: Score, anchor: Score) -> bool:
         """Whether the next fit starts from this trial in place of the anchor."""
         return anchor.rank != score.rank or score.error < anchor.error

@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
     biases: bool | None = None  # None leaves it to the user's option
     zero_weight: float | None = None
     graded: bool = False
+    loss: str = "squared"
 
     def has_biases(self, settings: Settings) -> bool:
         asked = settings.biases if self.biases is None else self.biases
@@ -43,7 +44,9 @@ class Candidate(NamedTuple):
         ]
         words += [f"{name} features" for name in self.features] + ["standardised columns"] * self.standardised
         words += [f"zero_weight {self.zero_weight:g}"] if self.zero_weight is not None else []
-        return ", ".join(words + ["counts as weights"] * self.graded)
+        return ", ".join(
+            words + ["counts as weights"] * self.graded + ["a robust loss"] * (self.loss == "robust")
+        )
 
 
 class Score(NamedTuple):
@@ -82,6 +85,7 @@ class Score(NamedTuple):
             c.graded,
             self.ndcg,
             c.standardised,
+            c.loss,
         )
 
 

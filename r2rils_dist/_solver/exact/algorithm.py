@@ -7,6 +7,8 @@ Stop       when the best rank-r approximation of U Bᵀ + A Vᵀ fits the entrie
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._report import StopReason
@@ -42,6 +44,9 @@ class AlgorithmOne:
 
     def ridge(self, state: ExactState) -> float:
         return 0.0
+
+    def latest(self, state: ExactState) -> Result:
+        return Result(self.problem.factors(state.estimates.last), state.rmse, math.inf)
 
     def result(self, state: ExactState) -> Result:
         return self.problem.result(state.estimates)

@@ -124,7 +124,7 @@ def _sweep(
 ) -> Sums:
     """One block's ``SweepSums``."""
     problem = terms.problem if steps is None else terms.problem._replace(steps=steps)
-    C, sums = problem.C, np.zeros(3)
+    C, sums = problem.C, np.zeros(4)
     Kt_w = layout.zeros(C.shape, C.dtype) if adjoint else None
     working, of_loss = block.entries, np.empty(0)
     if gamma:  # or else the values play no part
@@ -138,5 +138,5 @@ def _sweep(
         given = None if source is None else source[rows] @ pull
         direction = (-1, C) if Z is None else (1, Z)
         A = block.out[rows] if block.out.size else None
-        sums += eliminate(entries, R[rows], problem, gamma, *direction, given, roots and roots.T, Kt_w, A)
+        eliminate(entries, R[rows], problem, gamma, *direction, given, roots and roots.T, Kt_w, A, sums=sums)
     return sums, C[:0] if Kt_w is None else Kt_w, cross(block.out, R) if overlap else C[:0], of_loss

@@ -147,6 +147,8 @@ class Penalised:
         result = self.results.result(state.Z, state.objective, state.rmse, state.value)
         return result._replace(ridge=self.ridge(state))
 
+    latest = result
+
     def finish(self, state: PenalisedState) -> Result:
         """Solve exactly for the user's rows, so that folding one in gives its factors back."""
         self._begun, problem, objective = None, self.problem, self._last_stage(state)

@@ -64,6 +64,9 @@ class Guarded:
     def ridge(self, state: Watched | Rescuing) -> float:
         return 0.0
 
+    def latest(self, state: Watched | Rescuing) -> Result:
+        return self._algorithm.latest(state)
+
     def result(self, state: Watched | Rescuing) -> Result:
         return self._algorithm.result(state)
 

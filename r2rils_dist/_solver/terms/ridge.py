@@ -49,10 +49,10 @@ class _GivenRidge(ABC):
         return rows, cols, None
 
     def record(self) -> dict[str, Any]:
-        return {"level": self.ridge}
+        return {}
 
     def restored(self, record: dict[str, Any]) -> Self:
-        return replace(self, ridge=record.get("level", self.ridge))
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,12 @@ class RidgePrior(_GivenRidge):
             for side, penalty in enumerate(self.bias_penalties)
         )
         return rows, cols
+
+    def record(self) -> dict[str, Any]:
+        return super().record() | {"level": self.ridge}
+
+    def restored(self, record: dict[str, Any]) -> Self:
+        return replace(super().restored(record), ridge=record["level"])
 
     def supported(self, sizes: np.ndarray, edge: float) -> int:
         """The ridge has taken the same amount from each component. Those fitted to noise form a plateau."""
