@@ -88,7 +88,10 @@ class View:
         entries = Entries(plain(block.indptr), plain(block.indices), values, weights)
         if not self.held_share:
             return entries, None
-        kept, held = split(entries, *self.held_out(entries, first_row, events))
+        mask, held_indptr = self.held_out(entries, first_row, events)
+        kept, held = split(entries, mask, held_indptr)
+        if self.graded_from is not None and block.weights is not None:  # so all trials are scored alike
+            held = held._replace(weights=np.divide(block.weights[mask], self.weight_unit, dtype=self.dtype))
         if self.cut is not None and self.held_rows < 1:  # the other rows' latest entries are in neither part
             rows = first_row + np.repeat(np.arange(held.rows), np.diff(held.indptr))
             _, held = split(

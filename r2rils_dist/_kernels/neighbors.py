@@ -94,33 +94,38 @@ def greatest_sums(
     columns: np.ndarray,
     values: np.ndarray,
     gains: np.ndarray,
-    left_out: np.ndarray,
+    barred_indptr: np.ndarray,
+    barred: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The greatest elements in each row of a product of two sparse matrices, as keys in no order.
+    """The greatest in each row of a product of two sparse matrices, as keys in no order.
 
-    Row i sums the lists ``lists[starts[i]:ends[i]]`` with their ``weights``, leaves out the column
-    ``left_out[i]``, and scales column b by ``gains[b]``. Empty ``values`` are all 1. ``out`` comes zeroed.
+    Row i sums ``lists[starts[i]:ends[i]]`` with their ``weights``, leaves out its ``barred`` columns,
+    and scales column b by ``gains[b]``. Empty ``values`` are all 1. ``out`` comes zeroed.
     """
     n = len(gains)
     sums, touched, keys = np.zeros(n, np.float32), np.empty(n + 1, np.uint32), np.empty(n, np.uint64)
     least = np.float32(1e-30)  # a sum of zero means that the column is untouched
     for i in range(len(starts)):
-        count, sums[left_out[i]] = uintp(0), 1
+        count, left_out = uintp(0), barred[barred_indptr[i] : barred_indptr[i + 1]]
+        for b in left_out:
+            sums[b] = 1
         for e in range(starts[i], ends[i]):
             weight, first, last = weights[e], uintp(list_starts[lists[e]]), uintp(list_ends[lists[e]])
-            for f in range(first, last):
+            for f in range(first, last if weight > 0 else first):
                 b = columns[f]
                 touched[count], before = b, sums[b]
                 count += uintp(before == 0)
                 sums[b] = before + max(weight * values[f] if len(values) else weight, least)
-        sums[left_out[i]] = 0
+        for b in left_out:
+            sums[b] = 0
         _take_greatest(sums, touched, np.int64(count), gains, keys, out[i])
 
 
 @kernel
 def sums_at(
-    indptr: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
     sources: np.ndarray,
     weights: np.ndarray,
     neighbors: np.ndarray,
@@ -129,12 +134,12 @@ def sums_at(
     asked: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``out[i, c] = Σ_e weights[e] · S[sources[e], asked[i, c]]``, over the entries e of row i."""
+    """``out[i, c] = Σ_e weights[e] · S[sources[e], asked[i, c]]``, over ``starts[i] <= e < ends[i]``."""
     sums = np.zeros(n, np.float32)  # the columns that were not asked for are never read, nor cleared
     for i in range(len(asked)):
         for c in range(asked.shape[1]):
             sums[asked[i, c]] = 0
-        for e in range(indptr[i], indptr[i + 1]):
+        for e in range(starts[i], ends[i]):
             weight, columns, values = weights[e], neighbors[sources[e]], similarities[sources[e]]
             if weight > 0:
                 for f in range(uintp(len(columns))):
@@ -158,3 +163,38 @@ def count_later(indptr: np.ndarray, times: np.ndarray, order: np.ndarray, out: n
             later[i], last[i] = seen[i], times[e]
         out[e] = later[i]
         seen[i] += 1
+
+
+@kernel
+def shortlist_dcg(
+    columns: np.ndarray,
+    products: np.ndarray,
+    sums: np.ndarray,
+    history: np.ndarray,
+    relevance: np.ndarray,
+    factor_gain: np.ndarray,
+    offset: np.ndarray,
+    gain: np.ndarray,
+    own: float,
+    discounts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each row's discounted gain, when its ``columns`` are ranked by the blend of the next three arrays.
+
+    A column of negative ``relevance`` is not on offer. Of equal scores the earlier one ranks higher.
+    """
+    scores = np.empty(columns.shape[1], np.float32)
+    for i in range(len(columns)):
+        for c in range(uintp(len(scores))):
+            b = columns[i, c]
+            personal = products[i, c] + np.float32(own) * history[i, c]
+            score = factor_gain[b] * personal + gain[b] * sums[i, c] + offset[b]
+            scores[c] = score if relevance[i, c] >= 0 else -np.inf
+        out[i] = 0
+        for c in range(uintp(len(scores))):
+            if relevance[i, c] > 0:
+                rank, bar = np.int32(0), scores[c]
+                for d in range(uintp(len(scores))):
+                    rank += np.int32((scores[d] > bar) | ((scores[d] == bar) & (d < c)))
+                if rank < len(discounts):
+                    out[i] += relevance[i, c] * discounts[rank]

@@ -1,6 +1,6 @@
 """The score by which a model of implicit feedback ranks, when it has more than its factors.
 
-    score(i, b) = factor_gain_b · p_i·q_b  +  offset_b  +  gain_b · Σ_a h_ia · source_a · S_ab  +  own · √h_ib
+    score(i, b) = factor_gain_b · (p_i·q_b + own · √h_ib)  +  gain_b · Σ_a h_ia · source_a · S_ab  +  offset_b
 
 S is the table of neighbours, and h is row i's history: 1 for each of its columns, or less for an
 interaction that is old or of low confidence. ``terms.py`` makes the arrays over the columns from a ``Mix``.

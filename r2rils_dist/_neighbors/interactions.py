@@ -90,6 +90,7 @@ class Totals(NamedTuple):
     row_tests: np.ndarray  # the entries that are held out, or that have an event after the cut
     col_counts: np.ndarray
     col_masses: np.ndarray
+    col_tests: np.ndarray
     ever: np.ndarray | None  # each column's events
     lately: dict[float, np.ndarray]  # by half-life: the same, each counted less the older it is
 
@@ -98,12 +99,14 @@ def totals_of(data: Interactions, half_lives: Sequence[float], resources: Resour
     """One scan of the store. The blocks are added in their order, so the bits are the same anywhere."""
     half_lives = list(half_lives) if data.timed else []
     rows = np.zeros((3, data.shape[0]), np.float32)
-    cols = np.zeros((2 + data.timed + len(half_lives), data.shape[1]))
+    cols = np.zeros((3 + data.timed + len(half_lives), data.shape[1]))
     for parts in resources.map(_block_totals, data.blocks, "totals", data, half_lives):
         for total, (lines, sums) in zip((rows, cols), parts, strict=True):
             total[:, lines] += sums
-    lately = dict(zip(half_lives, cols[3:], strict=True))
-    return Totals(rows[0], rows[1], rows[2], cols[0], cols[1], cols[2] if data.timed else None, lately)
+    lately = dict(zip(half_lives, cols[4:], strict=True))
+    return Totals(
+        rows[0], rows[1], rows[2], cols[0], cols[1], cols[2], cols[3] if data.timed else None, lately
+    )
 
 
 def _block_totals(k: int, data: Interactions, half_lives: list[float]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -117,7 +120,7 @@ def _block_totals(k: int, data: Interactions, half_lives: list[float]) -> list[t
         tested = events.last_times() > data.cut
 
     def of_columns() -> Iterator[np.ndarray]:
-        yield from (kept, mass)
+        yield from (kept, mass, tested)
         if events is not None:
             ages = data.ages(events.times).astype(np.float32)
             for half_life in (np.inf, *half_lives):

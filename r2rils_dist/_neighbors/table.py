@@ -119,16 +119,22 @@ def _lists_of(task: tuple[np.ndarray, np.ndarray], job: _Job) -> Table:
         weights = job.row_gains[own] * (rows.weights[first:last] if job.data.weighted else 1)
         bounds = rows.starts[some] - first, rows.ends[some] - first
         lists = _slots(needed, len(job.row_counts))[own]
-        greatest_sums(*bounds, lists, weights, *others, job.col_gains, columns[some], keys[some])
+        itself = np.arange(some.start, some.stop + 1), columns.astype(np.uint32)
+        greatest_sums(*bounds, lists, weights, *others, job.col_gains, *itself, keys[some])
         del others
-    keys.sort(axis=1)
-    keys = keys[:, ::-1]
-    similarities = (keys >> np.uint64(32)).astype(np.uint32).view(np.float32)
+    neighbors, similarities = columns_of_keys(keys)
     similarities *= np.maximum(counts / SAMPLE, 1).astype(np.float32)[:, None]
     # The padding names the column itself: one column for all would be a hot spot in every sum.
-    return Table(
-        np.where(keys > 0, ~keys.astype(np.uint32), columns.astype(np.uint32)[:, None]), similarities
-    )
+    np.copyto(neighbors, columns.astype(np.uint32)[:, None], where=similarities == 0)
+    return Table(neighbors, similarities)
+
+
+def columns_of_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort what ``greatest_sums`` found: the columns and their values, the best first, padded with 0."""
+    keys.sort(axis=1)
+    keys = keys[:, ::-1]
+    values = (keys >> np.uint64(32)).astype(np.uint32).view(np.float32)
+    return ~keys.astype(np.uint32) * (keys > 0), values
 
 
 def _within_memory(rows: _Lists, some: slice, job: _Job) -> Iterator[tuple[slice, np.ndarray]]:

@@ -6,7 +6,7 @@ from sklearn.metrics import ndcg_score
 
 import r2rils_dist as rd
 from r2rils_dist._fit.kinds import implicit as scoring
-from r2rils_dist._fit.search import implicit as search
+from r2rils_dist._fit.lists import holdout
 from r2rils_dist._kernels.entries import Entries
 from r2rils_dist._kernels.holdout import hold_out
 from tests.problems import completed, hide, interactions
@@ -36,7 +36,7 @@ def test_a_trials_ndcg_is_that_of_scikit_learn(shape, sample, block_entries, tmp
     X = interactions(shape)
     store, ndcg, wanted = rd.ingest(X, tmp_path / "s", block_entries=block_entries), scoring.held_out_ndcg, []
 
-    def beside_a_dense_one(problem, Z):
+    def beside_a_dense_one(problem, Z, weighted):
         view, turn = problem.view, np.transpose if shape[0] < shape[1] else np.asarray
         rows, cols = np.nonzero(turn(X) == 1)
         indptr = np.searchsorted(rows, np.arange(max(shape) + 1))
@@ -51,8 +51,8 @@ def test_a_trials_ndcg_is_that_of_scikit_learn(shape, sample, block_entries, tmp
         return ndcg(problem, Z)
 
     monkeypatch.setattr(scoring, "held_out_ndcg", beside_a_dense_one)
-    monkeypatch.setattr(search, "_FEWEST_ROWS", sample * shape[0])
-    monkeypatch.setattr(search, "_MOST_ROWS", sample * shape[0])
+    monkeypatch.setattr(holdout, "_FEWEST_ROWS", sample * shape[0])
+    monkeypatch.setattr(holdout, "_MOST_ROWS", sample * shape[0])
     trials = rd.complete(store, 3, feedback="implicit", zero_weight=5, max_iter=2).report.trials
     assert len(trials) >= 2
     assert [trial.ndcg for trial in trials] == pytest.approx(wanted, rel=1e-3)

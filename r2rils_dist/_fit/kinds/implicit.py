@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..._engine.sizes import Needs
 from ..._engine.view import View
+from ..._neighbors import Blend
 from ..._options import Settings
 from ..._solver.method import Result
 from ..._solver.penalised.held_ranking import held_out_ndcg
@@ -15,7 +17,10 @@ from ..._solver.schedule import ImplicitSchedule, Schedule
 from ..._solver.terms.objective import Objective, SquaredLoss
 from ..._solver.terms.ridge import ImplicitPrior, all_cells_weight
 from ..._store.matrix import Matrix
-from ..search.implicit import ImplicitSearch, first_candidate, held_sample
+from ..ledger import Ledger
+from ..lists import Choice, choose_blend, make_blend, unsearched_blend
+from ..lists.holdout import implicit_view
+from ..search.implicit import ImplicitSearch, first_candidate
 from ..search.trials import Candidate, Trier
 from .kind import Scored
 from .penalised import PenalisedKind
@@ -30,11 +35,7 @@ class ImplicitKind(PenalisedKind):
         return ImplicitSearch(self.matrix, self.settings, trial).choose()
 
     def view(self, candidate: Candidate, needs: Needs, trial: bool) -> View:
-        share, rows = held_sample(self.matrix) if trial else (0.0, 1.0)
-        view = replace(self.plain_view(needs), implicit=True, held_share=share, held_rows=rows)
-        return (
-            replace(view, graded_from=self.matrix.values.low, weight_unit=1.0) if candidate.graded else view
-        )
+        return implicit_view(self.plain_view(needs), self.matrix, candidate.graded, trial)
 
     def terms(
         self, candidate: Candidate, problem: PenalisedProblem, trial: bool
@@ -47,4 +48,19 @@ class ImplicitKind(PenalisedKind):
 
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
         score = super().score(candidate, method, state, result).score
-        return Scored(score._replace(ndcg=held_out_ndcg(method.problem, state.Z)))
+        weighted = self.matrix.mean_weight is not None
+        return Scored(score._replace(ndcg=held_out_ndcg(method.problem, state.Z, weighted)))
+
+    def choose_lists(self, candidate: Candidate, ledger: Ledger) -> Choice:
+        neighbors = self.settings.neighbors
+        if ledger.anchor is None or (neighbors is False and self.matrix.times is None):
+            return unsearched_blend(self.matrix, neighbors, getattr(self.workspace.init, "model", None))
+        # Only the best trial's columns were kept. One pass gives its rows back.
+        best = ledger.scores[ledger.anchor.score].candidate
+        method, start = self.method(best, ledger, trial=True), self.warm_start(best, ledger)
+        assert start is not None
+        factors = method.result(method.start(start, np.random.default_rng(self.settings.seed))).factors
+        return choose_blend(self.engine, self.engine.view, factors, neighbors)
+
+    def blend(self, result: Result, ledger: Ledger) -> Blend | None:
+        return None if ledger.lists is None else make_blend(self.engine, result.factors, ledger.lists)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from ..._options import Settings
 from ..._store.matrix import Matrix
+from ..lists.holdout import held_sample
 from .ridge import MOST_AUTO_RANK, rounded
 from .trials import Candidate, Score, Trier, least_error
 
@@ -18,18 +19,6 @@ _LIMITS = {"ridge": (1e-4, 1.0), "zero_weight": (0.3, 1000.0)}
 # by going on from an earlier one.
 _GAIN, _RANK_GAIN = 1e-2, 2e-2
 _FIRST_RANK = 16
-_FEWEST_TO_HOLD_OUT, _HELD_SHARE = 500, 0.15
-# Every column is scored for each row of the sample, so that is bounded by the work of some passes.
-_FEWEST_ROWS, _MOST_ROWS, _SCORES_AN_ENTRY = 2_000, 20_000, 200
-
-
-def held_sample(matrix: Matrix) -> tuple[float, float]:
-    """The share of the interactions that is held out, and the share of the user's rows that it comes from."""
-    if matrix.n_entries < _FEWEST_TO_HOLD_OUT:
-        return 0.0, 1.0
-    rows, cols = matrix.shape[::-1] if matrix.transposed else matrix.shape
-    sample = min(max(_SCORES_AN_ENTRY * matrix.n_entries / cols, _FEWEST_ROWS), _MOST_ROWS)
-    return _HELD_SHARE, min(sample / rows, 1.0)
 
 
 def first_candidate(settings: Settings, matrix: Matrix) -> Candidate:

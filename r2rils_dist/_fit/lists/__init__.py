@@ -1,0 +1,145 @@
+"""What an implicit fit does for its lists once it has factors: choose a blend's settings, and make it.
+
+A choice is a dictionary that JSON can hold, so that a checkpoint keeps it. Factors are in stored orientation.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ..._engine.engine import Engine
+from ..._engine.view import View
+from ..._neighbors import Blend, BlendSettings, Mix
+from ..._neighbors.interactions import Interactions, Resources, has_times
+from ..._neighbors.terms import blend_of
+from ..._report import BlendTrial
+from ..._runtime.control import stop_when
+from ..._runtime.machine import LIBRARIES, MIB, memory_budget
+from ..._solver.factors import Factors
+from ..._solver.penalised.held_ranking import TOP
+from ..._store.matrix import Matrix
+from .search import USUAL_NEAR, USUAL_OWN, USUAL_TIME, search_blend
+
+if TYPE_CHECKING:
+    from ..._model import Model
+
+log = logging.getLogger("r2rils_dist.solver")
+
+Choice = dict[str, Any]
+
+_LEAST_TASK_BYTES, _MOST_TABLE_BYTES = 16 * MIB, 512 * MIB
+
+
+def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool | None) -> Choice:
+    """``factors`` were fitted without what ``view`` holds out. ``neighbors=None`` lets the data decide."""
+    matrix = engine.matrix
+    data = Interactions(matrix, view)
+    repeats = data.timed and _has_repeats(matrix)
+    with stop_when(engine.must_stop):
+        found = search_blend(data, *_by_user(factors, matrix), neighbors, repeats, _resources(engine))
+    if found is None:
+        log.info(
+            "No row has both training and held-out interactions, so the lists keep their usual settings."
+        )
+        return unsearched_blend(matrix, neighbors, None)
+    settings, trials = found
+    for again, mix in zip((False, True), settings.mixes, strict=False):
+        _log_choice(mix, [trial for trial in trials if trial.repeats == again])
+    return _choice(settings if data.timed or settings.uses_table else None, trials)
+
+
+def unsearched_blend(matrix: Matrix, neighbors: bool | None, init: Model | None) -> Choice:
+    """The settings of ``init``, as far as they apply. What it lacks and the user asks for has usual ones."""
+    blend, timed = None if init is None else getattr(init, "_blend", None), has_times(matrix)
+    kept = BlendSettings(Mix()) if blend is None else blend.settings
+    new, repeats = kept
+    if not timed:
+        new, repeats = Mix(new.near, new.source, new.rare, new.popular), None
+    elif blend is None or blend.demand is None:
+        new = new._replace(trend=USUAL_TIME.trend, fresh=USUAL_TIME.fresh)
+    if timed and repeats is None and _has_repeats(matrix):
+        repeats = new._replace(own=USUAL_OWN)
+    settings = BlendSettings(new, repeats)
+    if neighbors is not None and neighbors != settings.uses_table:
+        near = USUAL_NEAR * neighbors
+        settings = BlendSettings(*(mix._replace(near=near, popular=0.0) for mix in settings.mixes))
+    if not (timed or settings.uses_table):
+        return _choice(None)
+    source = "the start's" if blend is not None else "usual"
+    log.info("The lists use %s settings: %s.", source, _described(settings.new))
+    return _choice(settings)
+
+
+def make_blend(engine: Engine, factors: Factors, chosen: Choice) -> Blend | None:
+    """From all interactions and the final factors. None if the lists are those of the factors alone."""
+    if chosen["settings"] is None:
+        return None
+    matrix, settings = engine.matrix, BlendSettings.from_json(chosen["settings"])
+    with stop_when(engine.must_stop):
+        blend = blend_of(matrix, *_by_user(factors, matrix), settings, _resources(engine))
+    if blend.neighbors is not None:
+        (n, width), size = blend.neighbors.shape, (blend.neighbors.nbytes + blend.similarities.nbytes) / MIB
+        log.info(
+            "Made the table of up to %d neighbors for each of %s columns: %.0fMiB.", width, f"{n:,}", size
+        )
+    return blend
+
+
+def report_fields(chosen: Choice) -> dict[str, Any]:
+    """What a ``Report`` says of the choice."""
+    settings = chosen["settings"]
+    return {
+        "neighbors": settings is not None and BlendSettings.from_json(settings).uses_table,
+        "blend": settings,
+        "blend_trials": tuple(BlendTrial(**trial) for trial in chosen["trials"]),
+    }
+
+
+def _choice(settings: BlendSettings | None, trials: list[BlendTrial] | None = None) -> Choice:
+    return {"settings": settings and settings.to_json(), "trials": [asdict(trial) for trial in trials or ()]}
+
+
+def _has_repeats(matrix: Matrix) -> bool:
+    return matrix.times is not None and matrix.times.n_events > matrix.n_entries
+
+
+def _by_user(factors: Factors, matrix: Matrix) -> tuple[Any, Any]:
+    return (factors.Q, factors.P) if matrix.transposed else (factors.P, factors.Q)
+
+
+def _resources(engine: Engine) -> Resources:
+    """What the memory plan leaves free, and half of what it needs for a pass, since none is running."""
+    plan = engine.plan
+    assert plan is not None
+    threads = -(-plan.threads // max(plan.workers, 1))
+    free = max(plan.easy - plan.expected, 0) + max(plan.needed - LIBRARIES, 0) / 2
+    here = memory_budget(None) - plan.client if plan.workers else free
+    task_bytes = max(int(free / 2 / threads), _LEAST_TASK_BYTES)
+    return Resources(
+        engine._client, threads, task_bytes, int(min(here / 2, _MOST_TABLE_BYTES)), engine.shelf.copy
+    )
+
+
+def _log_choice(mix: Mix, trials: list[BlendTrial]) -> None:
+    if not trials:
+        return
+    lists = "Lists with repeats" if trials[0].repeats else "Lists"
+    figures = ", ".join(f"{trial.ndcg:.4f} from {trial.parts}" for trial in trials)
+    log.info("%s have an NDCG@%d on held-out entries of %s.", lists, TOP, figures)
+    verdict = "."
+    if "neighbors" in trials[-1].parts:
+        gain = f"{trials[-1].ndcg / trials[-2].ndcg - 1:+.1%}" if trials[-2].ndcg else "the only hits"
+        verdict = (
+            f" and neighbors ({gain})."
+            if mix.near
+            else f"; neighbors are left out, as no clear gain ({gain})."
+        )
+    log.info("%s use the factors%s%s", lists, verdict, f" Settings: {_described(mix)}." * (mix != Mix()))
+
+
+def _described(mix: Mix) -> str:
+    """The settings that differ from those that add nothing."""
+    changed = [(name, value) for name, value in mix._asdict().items() if value != Mix._field_defaults[name]]
+    return ", ".join(f"{name} {value:g}" for name, value in changed) or "the factors alone"
