@@ -39,7 +39,7 @@ def test_the_answer_is_a_stationary_point(shape, rank, ridge, biases, weighted):
     model = rd.complete(X, rank, ridge=ridge, biases=biases, tol=1e-7, **options)
     by_rows, by_cols = gradients(X, model._factors, ridge, biases, weights)
     assert by_rows < 1e-4 * 0.6 / ridge
-    assert by_cols < 1e-2 * 0.6 / ridge
+    assert by_cols < 1e-2
     squares = (completed(model) - X) ** 2
     seen = ~np.isnan(X)
     assert model.report.train_rmse**2 == pytest.approx(

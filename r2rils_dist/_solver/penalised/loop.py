@@ -61,17 +61,18 @@ class Penalised:
         problem, state = self.problem, self._staged(state)
         step = self._step_at(state)
         objective, last = state.objective.recalibrated(step.stats), step.stats
-        before, rounding = objective.value(last), 16 * float(np.finfo(problem.lanes.dtype).eps)
+        before, slack = objective.value(last), self._slack(state)
         plain = step_two(problem, state.Z, *step.changes(), least_length(problem, objective))
         del step
 
-        streak = state.streak + 1
-        for Z in proposals(problem, state.Z, plain, state.plain, state.streak):
+        # An exact step can cross a valley and land at the same height, which looks like convergence.
+        streak, halved = state.streak + 1, state.calm > 0 and self.schedule.effort(objective.prior).exact
+        for Z in proposals(problem, state.Z, plain, state.plain, state.streak, halved):
             turned = None
             if self.schedule.balances(objective.prior, state.iteration + 1):
                 Z, turned = balanced_with(problem, objective, Z, plain)
             step = self._step_after(last, objective, Z)
-            if (value := step.objective.value(step.stats)) <= before * (1 + rounding):
+            if (value := step.objective.value(step.stats)) <= before * (1 + slack):
                 self._begun, plain = step, plain if turned is None else turned()
                 state = replace(state, Z=Z, plain=plain, objective=step.objective, streak=streak, value=value)
                 return self._judged(state, step.stats, before)
@@ -83,13 +84,18 @@ class Penalised:
         """Apply the stopping rules. ``before`` is the last value, or None if no step could lower it."""
         rmse = self.problem.view.scale * math.sqrt(stats.squared_error / self.problem.total)
         state, prior = replace(state, rmse=rmse, iteration=state.iteration + 1), state.objective.prior
-        gain = abs(1 - state.value / before) if before else 0.0
+        gain = max(1 - state.value / before, 0) if before else 0.0
         if self.schedule.next_stage(prior) is not None:
             return replace(state, descend=gain < _STAGE_GAIN)
         if before is None or self.schedule.gives_up(prior):
             return replace(state, stop=StopReason.SMALL_STEP)
         calm = state.calm + 1 if gain < self.schedule.tolerance(state.iteration) else 0
         return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
+
+    def _slack(self, state: PenalisedState) -> float:
+        """The share by which rounding may raise the value. Above the tolerance, it hides oscillations."""
+        rounding = 16 * float(np.finfo(self.problem.lanes.dtype).eps)
+        return min(rounding, self.schedule.tolerance(state.iteration) or rounding)
 
     def _step_at(self, state: PenalisedState) -> StepOne:
         step, self._begun = self._begun, None

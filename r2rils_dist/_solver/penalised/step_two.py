@@ -20,12 +20,15 @@ def step_two(problem: PenalisedProblem, Z: Pair, changes: Pair, of_rows: np.ndar
     return problem.map(combine, old, Z, new, changes)
 
 
-def proposals(problem: PenalisedProblem, Z: Pair, plain: Pair, last: Pair, streak: int) -> Iterator[Pair]:
+def proposals(
+    problem: PenalisedProblem, Z: Pair, plain: Pair, last: Pair, streak: int, halved: bool
+) -> Iterator[Pair]:
     """Step II's ``plain`` result with momentum from the ``last`` one, then without, then ever nearer Z."""
-    if streak:
-        push = min((streak + 1) / (streak + 4), _MOST_MOMENTUM)
-        yield problem.map(combine, 1 + push, plain, -push, last)
-    yield plain
+    if not halved:
+        if streak:
+            push = min((streak + 1) / (streak + 4), _MOST_MOMENTUM)
+            yield problem.map(combine, 1 + push, plain, -push, last)
+        yield plain
     for halving in range(1, _HALVINGS + 1):
         yield problem.map(combine, 0.5**halving, plain, 1 - 0.5**halving, Z)
 
