@@ -167,6 +167,7 @@ def count_later(indptr: np.ndarray, times: np.ndarray, order: np.ndarray, out: n
 
 @kernel
 def shortlist_dcg(
+    lengths: np.ndarray,
     columns: np.ndarray,
     products: np.ndarray,
     sums: np.ndarray,
@@ -179,22 +180,25 @@ def shortlist_dcg(
     discounts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Each row's discounted gain, when its ``columns`` are ranked by the blend of the next three arrays.
+    """Each row's discounted gain, when its first ``lengths[i]`` columns are ranked by a blend's score.
 
-    A column of negative ``relevance`` is not on offer. Of equal scores the earlier one ranks higher.
+    Columns of equal scores share the discounts of their places.
     """
     scores = np.empty(columns.shape[1], np.float32)
     for i in range(len(columns)):
-        for c in range(uintp(len(scores))):
+        length, out[i] = uintp(lengths[i]), 0
+        for c in range(length):
             b = columns[i, c]
             personal = products[i, c] + np.float32(own) * history[i, c]
-            score = factor_gain[b] * personal + gain[b] * sums[i, c] + offset[b]
-            scores[c] = score if relevance[i, c] >= 0 else -np.inf
-        out[i] = 0
-        for c in range(uintp(len(scores))):
-            if relevance[i, c] > 0:
-                rank, bar = np.int32(0), scores[c]
-                for d in range(uintp(len(scores))):
-                    rank += np.int32((scores[d] > bar) | ((scores[d] == bar) & (d < c)))
-                if rank < len(discounts):
-                    out[i] += relevance[i, c] * discounts[rank]
+            scores[c] = factor_gain[b] * personal + gain[b] * sums[i, c] + offset[b]
+        bar = np.float32(-np.inf)  # a score that is known to miss the list
+        for c in range(length):
+            if relevance[i, c] > 0 and scores[c] >= bar:
+                score, above, level = scores[c], np.int32(0), np.int32(0)
+                for d in range(length):
+                    above = np.int32(above + np.int32(scores[d] > score))
+                    level = np.int32(level + np.int32(scores[d] == score))
+                if above >= len(discounts):
+                    bar = score
+                else:
+                    out[i] += relevance[i, c] * discounts[above : above + level].sum() / level

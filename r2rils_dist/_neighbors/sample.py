@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,10 +61,16 @@ class Sample:
     known: Pairs
     held: Pairs
     later: np.ndarray | None  # for each known event, how many of its row's are later
+    _histories: dict[float | None, np.ndarray] = field(default_factory=dict)
 
     def history(self, memory: float | None) -> np.ndarray:
         """h for each known entry."""
-        return history(len(self.known.cols), self.known.weights, self.later, self.known.events, memory)
+        if memory not in self._histories:
+            known = self.known
+            self._histories[memory] = history(
+                len(known.cols), known.weights, self.later, known.events, memory
+            )
+        return self._histories[memory]
 
     @cached_property
     def sources(self) -> np.ndarray:

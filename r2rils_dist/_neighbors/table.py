@@ -1,6 +1,6 @@
 """The table of neighbours: for each column, those that share the most rows with it.
 
-    S_ab = Σ over the rows i that have both a and b of n_i^−0.7 · n_b^−0.3
+    S_ab = Σ over the rows i that have both a and b of n_i^−0.9 · n_b^−0.3
 
 Here n counts entries, so a long row says less about each of its pairs, and a popular column is less of a
 neighbour. A column's rows and a row's columns are sampled by a hash and scaled up, which bounds the work.
@@ -26,7 +26,7 @@ from .interactions import Interactions, Resources, Totals
 
 NEIGHBORS = 200  # on sparse sets, half as many lose 1 to 4 % of the NDCG, and twice as many gain up to 2 %
 SAMPLE = 300  # entries of a longer row or column, on average
-ROW_POWER, COLUMN_POWER = 0.7, 0.3
+ROW_POWER, COLUMN_POWER = 0.9, 0.3  # on four public sets, 0.7 to 1.1 for the rows differ by under 3 %
 
 _MOST_SAMPLED = 400  # nearly six standard deviations above ``SAMPLE``
 _TASK_COLUMNS, _TASK_PAIRS = 1 << 13, 1 << 20

@@ -24,7 +24,7 @@ from .sample import NeighborSums, Sample, drawn_rows, sample_of
 from .table import Table, neighbor_table
 
 _PRIOR_EVENTS = 5  # keeps a column with few events from seeming to rise or fall
-_TYPICAL_ROWS, _TYPICAL_ENTRIES, _TYPICAL_SOURCES = 256, 1 << 17, 1 << 13
+_TYPICAL_ROWS, _TYPICAL_ENTRIES, _TYPICAL_SOURCES = 256, 1 << 14, 1 << 13
 _RUN_NUMBERS = 1 << 22  # of the column factors at a time
 
 

@@ -90,7 +90,9 @@ def _search_mix(
     if neighbors is not False:
         mix = _best_value(scores, best._replace(near=USUAL_NEAR), "near", _NEIGHBORS["near"], 0.0)
         name = "factors + neighbors" + " + time" * timed
-        tried[name] = _climb(scores, mix, {**(_MEMORY if timed else {}), **_NEIGHBORS, **grid})
+        if neighbors or _gains(scores(mix), scores(best), -_STEP):  # else no other setting will save them
+            mix = _climb(scores, mix, {**(_MEMORY if timed else {}), **_NEIGHBORS, **grid})
+        tried[name] = mix
         chosen = name if neighbors or _gains(scores(tried[name]), scores(best), _TABLE) else chosen
     trials = [
         BlendTrial(parts, float(scores(mix).mean()), parts == chosen, repeats)

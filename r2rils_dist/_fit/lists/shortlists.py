@@ -48,21 +48,30 @@ class Shortlists:
         gains = sample.held.weights * (totals.col_counts[sample.held.cols] > 0)
         is_new = _places(sample.known, keys_of(sample.held.rows, sample.held.cols)) < 0
         self._ideals = {False: _ideal(sample.held, gains * is_new), True: _ideal(sample.held, gains)}
-        relevance = np.where(is_spare, -1, np.append(gains, np.float32(0))[held])
-        self._rows = rows = np.flatnonzero((relevance > 0).any(axis=1))  # the others score 0 under any mix
-        self._columns, self._known = np.maximum(columns[rows], 0).astype(np.uint32), known[rows]
-        self._relevance = {False: np.where(self._known < 0, relevance[rows], -1), True: relevance[rows]}
+        relevance = np.where(is_spare, 0, np.append(gains, np.float32(0))[held])
+        self._rows = rows = np.flatnonzero(relevance.any(axis=1))  # the others score 0 under any mix
+        # First the columns that are new to the row, then its own.
+        group = np.where(is_spare, 2, known >= 0).astype(np.int8)[rows]
+        self._lengths = {False: (group == 0).sum(axis=1), True: (group < 2).sum(axis=1)}
+        order = np.argsort(group, axis=1, kind="stable")[:, : self._lengths[True].max(initial=1)]
+        self._columns, self._known, self._relevance = (
+            np.take_along_axis(array[rows], order, 1)
+            for array in (np.maximum(columns, 0).astype(np.uint32), known, relevance)
+        )
         self._products = _products(R[rows], Q, self._columns)
-        self._sums_of, self._own_of = lru_cache(6)(self._sums_at), lru_cache(2)(self._own_at)
-        self.ndcg = cache(self._ndcg)
+        self._sums_of, self._own_of = lru_cache(8)(self._sums_at), lru_cache(4)(self._own_at)
+        self._ndcg_of = cache(self._ndcg)
+
+    def ndcg(self, mix: Mix, repeats: bool) -> np.ndarray:
+        """For each row that has a held-out interaction to find."""
+        return self._ndcg_of(mix if mix.near or mix.own else mix._replace(memory=None), repeats)
 
     def _ndcg(self, mix: Mix, repeats: bool) -> np.ndarray:
-        """For each row that has a held-out interaction to find."""
         check_stop()
         terms, found = self._mixer.terms(mix), np.empty(len(self._rows))
         sums = self._sums_of(mix.source, mix.memory) if mix.near else self._products  # which then count 0
         own = self._own_of(mix.memory) if mix.own else self._products
-        parts = self._columns, self._products, sums, own, self._relevance[repeats]
+        parts = self._lengths[repeats], self._columns, self._products, sums, own, self._relevance
         shortlist_dcg(*parts, terms.factor_gain, terms.offset, terms.gain, terms.own, DISCOUNTS, found)
         ideal, gains = self._ideals[repeats], np.zeros(len(self._sample.rows))
         gains[self._rows] = found
