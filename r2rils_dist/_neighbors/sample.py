@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._kernels.holdout import draws
 from .._kernels.neighbors import greatest_sums, sums_at
+from .._runtime.parallel import ordered_map
 from .._store.blocks import offsets
 from .blend import history, later_events
 from .interactions import Interactions, Resources
 from .table import Table, columns_of_keys
 
 _MOST_SOURCES = 2_000  # of a longer row, so many columns stand for the rest
+_TASK_ROWS = 256
+
+R = TypeVar("R")
 
 
 class _Log(NamedTuple):
@@ -97,7 +102,8 @@ class NeighborSums:
         """For these rows of the sample, at each one's ``asked`` columns."""
         out, indptr = np.empty(asked.shape, np.float32), self._sample.known.indptr
         weights = self._weights(source, memory)
-        sums_at(indptr[rows], indptr[rows + 1], self._lists, weights, *self._table, self._n, asked, out)
+        starts, ends, shared = indptr[rows], indptr[rows + 1], (self._lists, weights, *self._table, self._n)
+        by_rows(lambda some: sums_at(starts[some], ends[some], *shared, asked[some], out[some]), len(rows))
         return out
 
     def greatest(
@@ -109,9 +115,20 @@ class NeighborSums:
         starts = np.arange(len(neighbors)) * neighbors.shape[1]
         lists = starts, starts + neighbors.shape[1], neighbors.ravel(), similarities.ravel()
         keys = np.zeros((len(self._sample.rows), k), np.uint64)
-        barred = known.indptr if new else np.zeros_like(known.indptr), known.cols
-        greatest_sums(known.indptr[:-1], known.indptr[1:], self._lists, weights, *lists, gain, *barred, keys)
+        barred = known.indptr if new else np.zeros_like(known.indptr)
+
+        def find(some: slice) -> None:
+            sources = known.indptr[some], known.indptr[1:][some], self._lists, weights
+            greatest_sums(*sources, *lists, gain, barred[some.start :], known.cols, keys[some])
+
+        by_rows(find, len(keys))
         return columns_of_keys(keys)
+
+
+def by_rows(function: Callable[[slice], R], rows: int) -> list[R]:
+    """The results for slices of so many rows, on this machine's threads."""
+    slices = [slice(start, min(start + _TASK_ROWS, rows)) for start in range(0, rows, _TASK_ROWS)]
+    return list(ordered_map(function, slices, None, label="lists"))
 
 
 def _shares(known: Pairs) -> np.ndarray:

@@ -7,7 +7,7 @@ the score are worked out once, for the shortlists alone, and a mix only has to r
 
 from __future__ import annotations
 
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._kernels.catalogue import Catalogue
 from ..._kernels.neighbors import shortlist_dcg
 from ..._neighbors import Mix
 from ..._neighbors.interactions import Totals
-from ..._neighbors.sample import NeighborSums, Pairs, Sample, keys_of
+from ..._neighbors.sample import NeighborSums, Pairs, Sample, by_rows, keys_of
 from ..._neighbors.terms import Mixer, runs_of
 from ..._runtime.control import check_stop
 from ..._solver.penalised.held_ranking import DISCOUNTS, TOP
@@ -107,17 +107,23 @@ def _best_products(R: np.ndarray, Q: Any, gain: np.ndarray, offset: np.ndarray, 
     """Each row's leaders by ``gain_b · p_i·q_b + offset_b``, among the columns that are new to it."""
     R = np.column_stack([R, np.ones(len(R), R.dtype)])
     columns, scores = np.full((len(R), 2 * _LEADERS), -1), np.full((len(R), 2 * _LEADERS), -np.inf)
+
+    def merge(catalogue: Catalogue, first: int, indptr: np.ndarray, barred: np.ndarray, some: slice) -> None:
+        """The first half of each row has the leaders so far, and the second takes the catalogue's."""
+        top = catalogue.best(R[some], (indptr[some.start : some.stop + 1], barred), _LEADERS)
+        found = np.arange(_LEADERS) < top.counts[:, None]
+        columns[some, _LEADERS:][found], scores[some, _LEADERS:][found] = top.columns + first, top.scores
+        order = np.argsort(-scores[some], axis=1, kind="stable")
+        for array, nothing in (columns, -1), (scores, -np.inf):
+            array[some] = np.take_along_axis(array[some], order, 1)
+            array[some, _LEADERS:] = nothing
+
     for run in runs_of(Q):
         vectors = np.column_stack([Q[run] * gain[run, None], offset[run]])
+        catalogue = Catalogue(vectors, np.argsort(-np.linalg.norm(vectors, axis=1), kind="stable"))
         inside = (known.cols >= run.start) & (known.cols < run.stop)
         barred = np.append(0, np.cumsum(inside))[known.indptr], known.cols[inside] - run.start
-        order = np.argsort(-np.linalg.norm(vectors, axis=1), kind="stable")
-        top = Catalogue(vectors, order).best(R, barred, _LEADERS)
-        found = np.arange(_LEADERS) < top.counts[:, None]
-        columns[:, _LEADERS:], scores[:, _LEADERS:] = -1, -np.inf
-        columns[:, _LEADERS:][found], scores[:, _LEADERS:][found] = top.columns + run.start, top.scores
-        order = np.argsort(-scores, axis=1, kind="stable")
-        columns, scores = np.take_along_axis(columns, order, 1), np.take_along_axis(scores, order, 1)
+        by_rows(partial(merge, catalogue, run.start, *barred), len(R))
     return columns[:, :_LEADERS]
 
 
