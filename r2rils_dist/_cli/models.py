@@ -8,6 +8,7 @@ from typing import Any
 from .._errors import InputError
 from .._folders.table_file import Output
 from .._model import Model, load_model
+from .._model.rank.filters import PairFile
 from .cluster import connect
 from .inputs import listed_ids, read_options, sources
 from .logs import log
@@ -17,6 +18,8 @@ from .pipes import readable_twice
 
 _TOP = 10
 _FIGURES = ("ndcg", "recall", "precision", "map", "coverage")
+_BASELINES = ("popular", "popular_now", "history")
+_ASK_FOR_LISTS = {"top", "threshold", "candidates", "candidate_pairs", "exclude", "exclude_pairs"}
 
 
 def _model(given: Given) -> Model:
@@ -28,7 +31,7 @@ def evaluate(given: Given) -> Printed:
     has_errors = model.report.feedback == "explicit"
     with connect(given) as client:
         options["client"] = client
-        if has_errors and not given.keys() & {"top", "threshold", "candidates"}:
+        if has_errors and not given.keys() & _ASK_FOR_LISTS:
             return asdict(model.evaluate(sources(given["test"]), **given.pick(CLIP), **options))
         if not has_errors or given.get("layout") in ("pairs", "lists"):
             return _ranking(model, sources(given["test"]), given, options)
@@ -42,10 +45,24 @@ def evaluate(given: Given) -> Printed:
 
 
 def _ranking(model: Model, test: Any, given: Given, options: dict[str, Any]) -> Printed:
-    k, candidates = given.get("top", _TOP), listed_ids(given.get("candidates"))
-    found = model.evaluate_ranking(test, k, given.get("threshold"), candidates=candidates, **options)
-    ours, popular = ({name: getattr(side, name) for name in _FIGURES} for side in (found, found.popular))
-    return {"top": k, **ours, "popular": popular, "rows": found.rows, "unknown_rows": found.unknown}
+    found = model.evaluate_ranking(test, threshold=given.get("threshold"), **_list_options(given), **options)
+    beside = {name: _figures(each) for name in _BASELINES if (each := getattr(found, name)) is not None}
+    return {"top": found.k, **_figures(found), **beside, "rows": found.rows, "unknown_rows": found.unknown}
+
+
+def _figures(ranking: Any) -> dict[str, float]:
+    return {name: getattr(ranking, name) for name in _FIGURES}
+
+
+def _list_options(given: Given) -> dict[str, Any]:
+    """What ``recommend`` and ``evaluate`` both ask of the lists."""
+    options = {"k": given.get("top", _TOP), "exclude_rated": given.get("exclude_rated", True)}
+    for name, pairs in ("candidates", "candidate_pairs"), ("exclude", "exclude_pairs"):
+        if name in given and pairs in given:
+            raise InputError(f"Give either --{name} or --{pairs.replace('_', '-')}, not both.")
+        options[name] = PairFile(given[pairs]) if pairs in given else listed_ids(given.get(name))
+    # R2RILS_NEIGHBORS may be set for the fit, so "on" only leaves the lists as the fit chose.
+    return options | {"neighbors": False if given.get("neighbors") is False else None}
 
 
 def predict(given: Given) -> Printed:
@@ -61,20 +78,17 @@ def recommend(given: Given) -> Printed:
     options: dict[str, Any] = {
         **given.pick(MEMORY, OVERWRITE, STORAGE_OPTIONS),
         "rows": listed_ids(given.get("rows")),
-        "k": given.get("top", _TOP),
-        "candidates": listed_ids(given.get("candidates")),
-        "exclude_rated": given.get("exclude_rated", True),
+        **_list_options(given),
     }
     with connect(given) as client:
         return table_result(target, **asdict(model.write_recommendations(target, client=client, **options)))
 
 
 def similar(given: Given) -> Printed:
-    from .._model.rank.recommend import similar
-
     target = table_target(given)
     output = Output(target, given.get("overwrite", False), given.get("storage_options"))
-    cols, candidates = listed_ids(given.get("col")), listed_ids(given.get("candidates"))
-    table = similar(_model(given)._predictor, cols, given.get("top", _TOP), candidates)
-    output.write([table], table[:0])
-    return table_result(target, count=len(table))
+    ids, candidates = listed_ids(given.get("col")), listed_ids(given.get("candidates"))
+    side, neighbors = given.get("side", "cols"), given.get("measure") == "neighbors"
+    tables = _model(given)._similar(ids, given.get("top", _TOP), side, candidates, neighbors)
+    output.write(tables, tables.empty)
+    return table_result(target, count=tables.count)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .scales import scale_for
-from .search import draw_search
+from .search import draw_lists, draw_search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,20 +19,26 @@ if TYPE_CHECKING:
     from .._store.matrix import Matrix
 
 _CELLS = 200  # along each side of the sampling pattern
+_CURES = {
+    "convergence": "Let it run an iteration.",
+    "search": 'Fit with ridge="auto" or rank="auto".',
+    "lists": 'Fit with feedback="implicit", and leave neighbors to the search.',
+}
 
 
 def plot_model(report: Report, spectrum: np.ndarray, kind: str | None, ax: Axes | None) -> Figure:
     panels = {
         "convergence": partial(_convergence, report) if report.history else None,
         "search": partial(draw_search, report) if report.trials else None,
+        "lists": partial(draw_lists, report) if report.blend_trials else None,
         "spectrum": partial(_spectrum, spectrum),
     }
-    if kind not in panels and (kind is not None or ax is not None):
+    if not (isinstance(kind, str) and kind in panels) and (kind is not None or ax is not None):
         raise InputError(f"kind must be one of {', '.join(panels)}, not {kind!r}. One ax takes one kind.")
-    wanted = [draw for name, draw in panels.items() if draw is not None and kind in (None, name)]
+    kinds = ("search", "lists") if kind == "search" and (ax is None or not report.trials) else (kind,)
+    wanted = [draw for name, draw in panels.items() if draw is not None and (kind is None or name in kinds)]
     if not wanted:
-        cure = 'Fit with ridge="auto" or rank="auto".' if kind == "search" else "Let it run an iteration."
-        raise InputError(f"This fit has no {kind} to draw. {cure}")
+        raise InputError(f"This fit has no {kind} to draw. {_CURES[str(kind)]}")
     figure, axes = _canvas(ax, len(wanted), (4.2, 3.3))
     for draw, panel in zip(wanted, axes, strict=True):
         draw(panel)
@@ -43,6 +49,8 @@ def plot_model(report: Report, spectrum: np.ndarray, kind: str | None, ax: Axes 
 
 def _canvas(ax: Any, count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise InputError(f"ax must be one matplotlib Axes, not this {type(ax).__name__}.")
         return ax.figure, [ax]
     try:
         import matplotlib.pyplot as plt

@@ -66,7 +66,14 @@ def _of_interactions(report: Report) -> dict[str, str]:
         "Zero weight": _setting(report, "zero_weight"),
     }
     scores = [trial.ndcg for trial in report.trials if trial.ndcg is not None]
-    return facts | ({"Best held-out NDCG@20": f"{max(scores):.3g}"} if scores else {})
+    if scores:
+        facts["Best held-out NDCG@20"] = f"{max(scores):.3g}"
+    facts["Neighbours"] = "yes" if report.neighbors else "no"
+    for repeats, name in (False, "Lists"), (True, "Lists with repeats"):
+        if trials := [trial for trial in report.blend_trials if trial.repeats == repeats]:
+            tried = (f"{trial.parts} {trial.ndcg:.3g}" + " (chosen)" * trial.chosen for trial in trials)
+            facts[f"{name}, NDCG@20"] = "; ".join(tried)
+    return facts
 
 
 def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:
@@ -75,6 +82,8 @@ def _of_values(predictor: Predictor, report: Report) -> dict[str, str]:
         facts["Prior"] = f"learned, about as strong as a ridge of {report.ridge:.3g}"
     else:
         facts["Ridge"] = _setting(report, "ridge")
+    if report.loss == "robust":
+        facts["Loss"] = "robust: stray values count for less"
     sides = {"row": predictor.objective.rows, "column": predictor.objective.cols}
     scaled = next((name for name, side in sides.items() if side.units is not None), None)
     if scaled:

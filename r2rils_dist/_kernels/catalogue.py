@@ -6,6 +6,7 @@ A score is a product of two vectors, and may have a sparse term added.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -72,6 +73,13 @@ class Catalogue:
     def __len__(self) -> int:
         return len(self.columns)
 
+    def only(self, offered: np.ndarray) -> Catalogue:
+        """With the same tiles, but for the columns in this mask alone."""
+        narrowed, hidden = copy(self), np.ones(GROUP * len(self._padding), bool)
+        hidden[: len(self)] = ~offered[self.columns]
+        narrowed._padding = np.packbits(hidden, bitorder="little").view("<u8")
+        return narrowed
+
     def best(
         self,
         R: np.ndarray,
@@ -115,6 +123,8 @@ class Catalogue:
             bits[:rows] = self._padding if is_open else ~np.uint64(0)
             for (indptr, indices), value in marks:
                 mark_slots(indptr[start:], indices, slot_of, value, bits[:rows])
+            if not is_open:
+                bits[:rows] |= self._padding
             added = term.rows(start, stop)
             best_slots(R[some], tiles, bits[:rows], added, products[:rows], scores[some], slots[some])
 

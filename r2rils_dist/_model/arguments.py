@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._errors import InputError
-from .._ids import Ids, as_arrow, canonical
+from .._ids import BadId, Ids, as_arrow, canonical
 
 Memory = int | str | None
 
@@ -42,7 +42,7 @@ def width_of(value: Any) -> int | None:
     return None
 
 
-def id_list(name: str, value: Any, known: Ids) -> pa.Array:
+def id_list(name: str, value: Any, known: Ids, hint: str = "") -> pa.Array:
     """One id or several, in canonical form. A frame of one column stands for that column."""
     if width_of(value) == 1 and hasattr(value, "columns"):
         value = value[getattr(value, "column_names", value.columns)[0]]
@@ -51,13 +51,21 @@ def id_list(name: str, value: Any, known: Ids) -> pa.Array:
             f"{name} takes ids, and {os.fspath(value)!r} looks like a file. Read its ids into a list. "
             "If it is an id, put it in a list."
         )
+    expected = f"{name} takes one id or a flat list of ids"
     is_container = isinstance(value, Mapping | slice) or width_of(value) is not None
     if is_container or callable(value) or hasattr(value, "read"):
-        raise InputError(f"{name} takes one id or a flat list of ids, not this {type(value).__name__}.")
-    array = as_arrow(value)
-    if pa.types.is_nested(array.type):
-        raise InputError(f"{name} takes one id or a flat list of ids, not a list of lists or of pairs.")
-    ids = canonical(array)
+        raise InputError(f"{expected}, not this {type(value).__name__}. {hint}".strip())
+    try:
+        array = as_arrow(value)
+        ids = canonical(array)
+    except BadId as error:
+        raise InputError(f"{expected}. {error} {hint}".strip()) from None
     if pa.types.is_boolean(array.type) and len(ids) and (known.positions(ids) < 0).all():
         raise InputError(f"{name} takes ids, not True or False. Select the ids with the mask first.")
     return ids
+
+
+def side_of(side: Any) -> str:
+    if not isinstance(side, str) or side not in ("rows", "cols"):
+        raise InputError(f'side must be "rows" or "cols", not {side!r:.60}.')
+    return side

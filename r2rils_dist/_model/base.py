@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._ids import Ids
 from .._report import Report
@@ -17,11 +17,23 @@ from .rated import Rated
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .._neighbors import Blend
+
+
+class Parts(NamedTuple):
+    """All that a model holds. ``blend`` is what its lists have beside the factors: neighbours and trends."""
+
+    predictor: Predictor
+    rated: Rated
+    report: Report
+    blend: Blend | None = None
+
 
 class ModelBase:
     _predictor: Predictor
     _rated: Rated
     _report: Report
+    _blend: Blend | None
 
     @property
     def report(self) -> Report:
@@ -62,6 +74,14 @@ class ModelBase:
     def col_biases(self) -> pd.Series:
         """A copy, indexed by id; zeros in a model without biases."""
         return labelled(self._factors.col_bias, self._col_ids, "col")
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts(self._predictor, self._rated, self._report, self._blend)
+
+    def _hold(self, parts: Parts) -> None:
+        vars(self).pop("_scorings", None)  # they read the parts that were held before
+        self._predictor, self._rated, self._report, self._blend = parts
 
     @property
     def _factors(self) -> Factors:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import InputError
 from .._ids import Ids
 from .._solver.factors import Factors
-from .predictor import Predictor
+from .predictor import Predictor, warn
 
 
 def sides(f: Factors, biases: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +47,18 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
 
     f, token = predictor.factors, uuid.uuid4().hex
     L, R = sides(f, predictor.biases)
-    heights, widths = da.core.normalize_chunks(chunks, (len(L), len(R)), dtype=np.float64)
+    try:
+        heights, widths = da.core.normalize_chunks(chunks, (len(L), len(R)), dtype=np.float64)
+    except (ValueError, TypeError, KeyError, AssertionError) as error:
+        raise InputError(
+            f'chunks must be "auto", a size, or sizes for the two axes as Dask takes them: {error}'
+        ) from None
+    if predictor.reordered:
+        warn(
+            "The rows or columns of to_dask_array are not in the order of the table that was fitted, but in "
+            "that of row_factors.index and col_factors.index. To get your own table back with its gaps "
+            "filled, use model.fill(data)."
+        )
     left = da.from_array(L, (heights, -1), name=f"r2rils-row-factors-{token}")
     right = da.from_array(R, (widths, -1), name=f"r2rils-column-factors-{token}")
     row_ranges, col_ranges = (
@@ -69,6 +81,25 @@ def dask_array(predictor: Predictor, chunks: Any) -> Any:
         name=f"r2rils-completed-{token}",
         meta=np.empty((0, 0)),
     )
+
+
+def reorders(predictor: Predictor, data: Any) -> bool:
+    """Whether ``data`` is a labelled wide table whose rows or columns the model has in another order."""
+    if hasattr(data, "dims") and hasattr(data, "get_index") and data.ndim == 2:  # xarray
+        labels = [data.get_index(dim) for dim in data.dims]
+    elif hasattr(data, "iloc") and hasattr(data, "axes") and data.ndim == 2:  # pandas
+        labels = data.axes
+    else:
+        return False
+    try:
+        cols = predictor.col_ids.positions(labels[1])
+        if 2 * (cols >= 0).sum() <= len(predictor.col_ids):  # those are the headers of a long table
+            return False
+        rows = predictor.row_ids.positions(labels[0])
+    except InputError:  # such as labels of several levels
+        return False
+    sides = [cols, rows] if (rows >= 0).any() else [cols]  # else a column held the row ids
+    return any((positions != np.arange(len(positions))).any() for positions in sides)
 
 
 def _ranges(predictor: Predictor, rows: int) -> np.ndarray:

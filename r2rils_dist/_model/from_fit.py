@@ -13,6 +13,7 @@ from .._runtime.blas import one_blas_thread
 from .._solver.factors import Factors
 from .._solver.fitted import FittedObjective, Side
 from .._store.matrix import Matrix
+from .completed import reorders
 from .error_bars import spread_of
 from .facts import SideFacts
 from .lines import arrays_of, with_arrays
@@ -23,6 +24,7 @@ from .side_features import with_fitted_features
 
 if TYPE_CHECKING:
     from .._features import Features
+    from .._neighbors import Blend
 
 
 def fitted_model(
@@ -35,11 +37,13 @@ def fitted_model(
     objective: FittedObjective | None = None,
     features: tuple[Features | None, Features | None] = (None, None),
     rank: int | None = None,
+    blend: Blend | None = None,
 ) -> Model:
     """The model of a fit. With no ``objective``, the fit had the plain ridge of the report.
 
     ``rank`` is the rank that was asked for, where the factors and the objective have only the live
     components, at least one. A ``Tall`` array may stand for any of their arrays over the rows or columns.
+    The ``blend`` alone is in the user's orientation.
     """
     dtype = factors.P.dtype
     P, Q, b, c = (_own(array, dtype) for array in (factors.P, factors.Q, factors.row_bias, factors.col_bias))
@@ -57,8 +61,15 @@ def fitted_model(
     grown = predictor.shape != matrix.shape
     if matrix.transposed:
         predictor = predictor.transposed()
-    rated: Rated = Pieces.of(matrix)
-    return Model(predictor, Joined.widened(rated, predictor.shape) if grown else rated, report)
+    rated: Rated = Pieces.of(matrix, blend)
+    return Model(predictor, Joined.widened(rated, predictor.shape) if grown else rated, report, _blend=blend)
+
+
+def knowing_order(model: Model, data: Any) -> Model:
+    """The model that was fitted to ``data``, which now knows whether its ids are in another order."""
+    if reorders(model._predictor, data):
+        model._hold(model._parts._replace(predictor=replace(model._predictor, reordered=True)))
+    return model
 
 
 def _own(array: Any, dtype: Any = None) -> Any:

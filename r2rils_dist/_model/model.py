@@ -12,7 +12,8 @@ from .._report import Report
 from .._runtime.views import views
 from .._store import DEFAULT_DUPLICATES
 from . import completed
-from .arguments import Memory, flag
+from .arguments import Memory, flag, side_of
+from .base import Parts
 from .io import pickled, saved
 from .predict.methods import PredictMethods
 from .predictor import Predictor
@@ -21,6 +22,8 @@ from .rated import Rated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from .._neighbors import Blend
 
 
 class Model(RankMethods, PredictMethods):
@@ -32,14 +35,16 @@ class Model(RankMethods, PredictMethods):
 
     __module__ = "r2rils_dist"  # the name that a pickle records
 
-    def __init__(self, _predictor: Predictor, _rated: Rated, _report: Report) -> None:
-        self._predictor, self._rated, self._report = pickled.up_to_date(_predictor, _report), _rated, _report
+    def __init__(
+        self, _predictor: Predictor, _rated: Rated, _report: Report, *, _blend: Blend | None = None
+    ) -> None:
+        self._hold(Parts(pickled.up_to_date(_predictor, _report), _rated, _report, _blend))
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickled.state_of(self._predictor, self._rated, self._report)
+        return pickled.state_of(self._parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._predictor, self._rated, self._report = pickled.restored(state)
+        self._hold(pickled.restored(state))
 
     def __repr__(self) -> str:
         return (
@@ -66,8 +71,8 @@ class Model(RankMethods, PredictMethods):
         Parameters
         ----------
         entries
-            Anything that ``ingest`` reads with these ``options``, ``weights`` among them. A line that is
-            known already gets new factors from the entries given here alone, so give all of them.
+            Anything that ``ingest`` reads with these ``options``, ``weights`` and ``time`` among them. A
+            row that is known already gets new factors from the entries given here alone, so give all.
         side
             ``"rows"`` solves for the rows of ``entries`` and holds the columns fixed; ``"cols"`` the reverse.
         row_features, col_features
@@ -82,10 +87,7 @@ class Model(RankMethods, PredictMethods):
 
         reading = read_options(options, implicit=self._predictor.implicit)
         tables = row_features, col_features
-        return Model(
-            *folded(self._predictor, self._rated, entries, side, tables, duplicates, memory, reading),
-            self._report,
-        )
+        return _model_of(folded(self._parts, entries, side_of(side), tables, duplicates, memory, reading))
 
     def to_dask_array(self, *, chunks: Any = "auto", clip: bool | None = None) -> Any:
         """The completed matrix, lazily. ``row_factors.index`` and ``col_factors.index`` label its axes."""
@@ -97,7 +99,10 @@ class Model(RankMethods, PredictMethods):
         return completed.svd(*completed.sides(factors, flag("biases", biases) and self._biases))
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Figure:
-        """Draw the ``"convergence"``, the ``"search"`` for ridge or rank, the ``"spectrum"``, or all."""
+        """Draw the ``"convergence"``, the ``"search"`` on held-out entries, the ``"spectrum"``, or all.
+
+        The search has a second panel if neighbours or times were tried, which ``"lists"`` draws alone.
+        """
         spectrum = np.pad(completed.singular_values(self._factors), (0, self._predictor.dead))
         return views().plot_model(self._report, spectrum, kind, ax)
 
@@ -109,11 +114,13 @@ class Model(RankMethods, PredictMethods):
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Write the model to a folder or URL, with what each row has rated, so that it needs no store."""
-        self._predictor, self._rated = saved.save(
-            self._predictor, self._rated, self._report, path, flag("overwrite", overwrite), storage_options
-        )
+        self._hold(saved.save(self._parts, path, flag("overwrite", overwrite), storage_options))
 
 
 def load_model(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Model:
     """Read a model that ``Model.save`` or ``r2rils fit`` wrote."""
-    return Model(*saved.load(path, storage_options))
+    return _model_of(saved.load(path, storage_options))
+
+
+def _model_of(parts: Parts) -> Model:
+    return Model(parts.predictor, parts.rated, parts.report, _blend=parts.blend)

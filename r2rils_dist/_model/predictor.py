@@ -53,6 +53,7 @@ class Predictor:
     row_facts: SideFacts
     col_facts: SideFacts
     dead: int = 0  # components of the rank asked for that are all zero, and so are not in ``factors``
+    reordered: bool = False  # it was fitted to a wide table whose rows or columns were in another order
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -145,9 +146,9 @@ def plain_ridge(ridge: float, factors: Factors, values: ValueSummary, biases: bo
     )
 
 
-def warn_if_nearly_all(unknown: int, total: int, side: str, known: Ids) -> None:
+def warn_if_nearly_all(unknown: int, total: int, side: str, known: Ids, even_one: bool = False) -> None:
     """Ids that hardly ever match are more likely swapped or misread than new."""
-    if total >= _FEWEST_TO_WARN and unknown >= _NEARLY_ALL * total:
+    if total >= (1 if even_one else _FEWEST_TO_WARN) and unknown >= _NEARLY_ALL * total:
         examples = listed(known.take(np.arange(min(3, len(known)))))
         warn(
             f"{unknown:,} of {total:,} {side} ids are unknown to the model, whose own look like {examples}. "

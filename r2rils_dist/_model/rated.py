@@ -1,4 +1,4 @@
-"""Which columns each row has rated: what ``recommend`` leaves out.
+"""Which columns each row has rated: what ``recommend`` leaves out, and what neighbours start from.
 
 The pattern grows with the number of entries, so it stays where it is (in the training store, or in the
 saved model) and is read a piece at a time. Pieces that were read lately are kept for the next query.
@@ -11,46 +11,20 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from .._kernels.slices import cuts
-from .._store.blocks import Loader, index_type, offsets
+from .._store.blocks import Loader
 from .._store.matrix import Matrix
-from .rows import user_counts, user_rows
+from .pattern import Pattern, pattern_of
+from .rows import Log, user_counts, user_logs, user_rows
 
 if TYPE_CHECKING:
-    from scipy import sparse
+    from .._neighbors import Blend
 
 HELD_BYTES = 64 << 20  # of pieces, beyond the one in use
-
-
-class Pattern(NamedTuple):
-    """Rows in CSR form, without values."""
-
-    indptr: np.ndarray
-    indices: np.ndarray
-
-    @classmethod
-    def empty(cls, rows: int) -> Pattern:
-        return cls(np.zeros(rows + 1, np.int64), np.empty(0, np.uint16))
-
-    @classmethod
-    def stacked(cls, patterns: Sequence[Pattern]) -> Pattern:
-        if len(patterns) < 2:
-            return patterns[0] if patterns else cls.empty(0)
-        counts = np.concatenate([np.diff(pattern.indptr) for pattern in patterns])
-        return cls(offsets(counts), np.concatenate([pattern.indices for pattern in patterns]))
-
-    def take(self, rows: np.ndarray) -> Pattern:
-        """A copy of these rows, in this order."""
-        counts = self.indptr[rows + 1] - self.indptr[rows]
-        indptr = offsets(counts)
-        if len(rows) and (np.diff(rows) == 1).all():
-            return Pattern(indptr, self.indices[self.indptr[rows[0]] : self.indptr[rows[-1] + 1]].copy())
-        shift = np.repeat(self.indptr[rows] - indptr[:-1], counts)
-        return Pattern(indptr, self.indices[np.arange(indptr[-1]) + shift])
 
 
 class Rated(Protocol):
@@ -66,12 +40,12 @@ class Rated(Protocol):
 
 def column_counts(rated: Rated, n_cols: int) -> np.ndarray:
     counts = np.zeros(n_cols, np.int64)
-    for pattern in in_runs(rated, 1 << 22):
+    for pattern in in_slices(rated, 1 << 22):
         counts += np.bincount(pattern.indices, minlength=n_cols)
     return counts
 
 
-def in_runs(rated: Rated, entries: int) -> Iterator[Pattern]:
+def in_slices(rated: Rated, entries: int) -> Iterator[Pattern]:
     """The whole pattern, about so many entries at a time."""
     for start, stop in pairwise(cuts(rated.counts, entries)):
         yield rated.take(np.arange(start, stop))
@@ -92,7 +66,17 @@ class Pieces:
         self._lock = threading.Lock()
 
     @classmethod
-    def of(cls, matrix: Matrix) -> Pieces:
+    def of(cls, matrix: Matrix, blend: Blend | None = None, mean_weight: float | None = None) -> Pieces:
+        """A store's pattern, with the history if the blend weighs it.
+
+        ``mean_weight`` is that of training, in the store's unit; by default the store's own.
+        """
+        if blend is not None and blend.weighs_history:
+            starts, logs = user_logs(matrix)
+            unit = mean_weight or matrix.mean_weight or 1.0
+            return cls(
+                user_counts(matrix), starts, [partial(_with_history, log, blend, unit) for log in logs]
+            )
         starts, loaders = user_rows(matrix, values=False)
         return cls(user_counts(matrix), starts, [partial(_without_values, load) for load in loaders])
 
@@ -101,11 +85,11 @@ class Pieces:
         counts = np.diff(pattern.indptr)
         return cls(counts, np.array([0, len(counts)]), [partial(Pattern, *pattern)])
 
-    def detached(self) -> Pieces:
+    def detached(self, entry_bytes: int = 4) -> Pieces:
         """The same pattern; if it is small, in memory, where it outlives the files that it came from."""
-        return self if 4 * int(self.counts.sum()) > HELD_BYTES else Pieces.in_memory(self._whole())
+        return self if entry_bytes * int(self.counts.sum()) > HELD_BYTES else Pieces.in_memory(self.whole())
 
-    def _whole(self) -> Pattern:
+    def whole(self) -> Pattern:
         return Pattern.stacked([load() for load in self._loaders])
 
     def take(self, rows: np.ndarray) -> Pattern:
@@ -120,7 +104,7 @@ class Pieces:
     def _piece(self, k: int) -> Pattern:
         with self._lock:
             if k not in self._held:
-                while sum(piece.indices.nbytes for piece in self._held.values()) > HELD_BYTES:
+                while sum(piece.nbytes for piece in self._held.values()) > HELD_BYTES:
                     self._held.popitem(last=False)
                 self._held[k] = self._loaders[k]()
             self._held.move_to_end(k)
@@ -132,42 +116,85 @@ def _without_values(load: Loader) -> Pattern:
     return Pattern(block.indptr, block.indices)
 
 
+def _with_history(load: Callable[[], Log], blend: Blend, mean_weight: float) -> Pattern:
+    block, events = load()
+    weights = None if block.weights is None else block.weights / mean_weight
+    times, counts = (None, None) if events is None else (events.times, events.counts)
+    return Pattern(block.indptr, block.indices, blend.history(block.indptr, weights, times, counts))
+
+
+class RowLookup:
+    """The lists of rows that are asked for in any order, perhaps twice. Row -1 has an empty list.
+
+    ``columns``, if given, renumbers the columns.
+    """
+
+    def __init__(self, rated: Rated, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
+        self._rated, self._rows, self._columns = rated, rows, columns
+        self.counts = np.zeros(len(rows), np.int64)
+        self.counts[rows >= 0] = rated.counts[rows[rows >= 0]]
+        self.ascending = bool((np.diff(rows[rows >= 0]) >= 0).all())
+
+    def fetch(self, some: slice) -> Callable[[slice], Pattern]:
+        """Read these rows' lists at once. The result gives any slice of them."""
+        distinct, where = np.unique(self._rows[some], return_inverse=True)
+        lists = self._rated.take(distinct[distinct >= 0])
+        if self._columns is not None:
+            lists = lists.renumbered(self._columns)
+        if len(distinct) and distinct[0] < 0:
+            lists = lists._replace(indptr=np.append(0, lists.indptr))
+        return lambda part: lists.take(where[part])
+
+
 class Joined:
-    """An earlier pattern together with the entries that were folded in since, in new lines or not."""
+    """An earlier pattern, and on top of it the entries that were folded in since.
 
-    def __init__(self, earlier: Rated, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> None:
-        from scipy import sparse
+    ``added`` has a row for each of the model's. The rows in the mask ``renewed`` were solved from the added
+    entries alone, so their earlier ones still count as rated, but no longer as history.
+    """
 
-        self._added = sparse.csr_array((np.ones(len(rows), bool), (rows, cols)), shape=shape)
+    def __init__(
+        self, earlier: Rated, added: Pattern, n_cols: int, renewed: np.ndarray | None = None
+    ) -> None:
+        rows = len(added.indptr) - 1
+        renewed = np.zeros(rows, bool) if renewed is None else renewed
         if isinstance(earlier, Joined):  # stay two layers deep, however often a model is updated
-            before = earlier._added.copy()
-            before.resize(shape)
-            self._added, earlier = self._added + before, earlier._earlier
+            more = rows - len(earlier.counts)
+            added = _merged(Pattern.stacked([earlier._added, Pattern.empty(more)]), added, renewed, n_cols)
+            renewed, earlier = renewed | np.pad(earlier._renewed, (0, more)), earlier._earlier
         self._earlier: Rated = earlier
-        self.counts = np.diff(self._added.indptr).astype(np.int64)
+        self._added: Pattern = added
+        self._renewed: np.ndarray = renewed
+        self._n_cols, self.counts = n_cols, np.diff(added.indptr)
         self.counts[: len(earlier.counts)] += earlier.counts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_renewed" not in state:  # a pickle of release 0.1.0, with a SciPy matrix
+            added = state["_added"]
+            self._added = Pattern(added.indptr.astype(np.int64), added.indices)
+            self._renewed, self._n_cols = np.zeros(added.shape[0], bool), added.shape[1]
 
     @classmethod
     def widened(cls, earlier: Rated, shape: tuple[int, int]) -> Joined:
-        """With more lines, which have no entries."""
-        return cls(earlier, np.empty(0, np.int64), np.empty(0, np.int64), shape)
+        """With more rows and columns, which have no entries."""
+        return cls(earlier, Pattern.empty(shape[0]), shape[1])
 
     @property
     def folder(self) -> str | None:
         return self._earlier.folder
 
     def take(self, rows: np.ndarray) -> Pattern:
-        n_cols = self._added.shape[1]
         old = rows[rows < len(self._earlier.counts)]
         earlier = Pattern.stacked([self._earlier.take(old), Pattern.empty(len(rows) - len(old))])
-        if self._added.nnz == 0:
-            return earlier
-        both = _sparse(earlier, n_cols) + self._added[rows]
-        return Pattern(both.indptr.astype(np.int64), both.indices.astype(index_type(n_cols)))
+        return _merged(earlier, self._added.take(rows), self._renewed[rows], self._n_cols)
 
 
-def _sparse(pattern: Pattern, n_cols: int) -> sparse.csr_array:
-    from scipy import sparse
-
-    marks = np.ones(len(pattern.indices), bool)
-    return sparse.csr_array((marks, pattern.indices, pattern.indptr), shape=(len(pattern.indptr) - 1, n_cols))
+def _merged(earlier: Pattern, added: Pattern, renewed: np.ndarray, n_cols: int) -> Pattern:
+    if len(added.indices) == 0:
+        return earlier
+    rows, history = earlier.rows(), None
+    if earlier.history is not None or added.history is not None or renewed[rows].any():
+        history = np.concatenate([added.full_history(), earlier.full_history() * ~renewed[rows, None]])
+    rows, cols = np.concatenate([added.rows(), rows]), np.concatenate([added.indices, earlier.indices])
+    return pattern_of(rows, cols, history, (len(renewed), n_cols))

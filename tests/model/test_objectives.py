@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist._model.impute import impute
+from r2rils_dist._model.fold_in.impute import impute
 from tests.model.objectives import KINDS, along, best_line, made, values_of
 
 

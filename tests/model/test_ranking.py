@@ -92,7 +92,7 @@ def test_ndcg_is_scikit_learns_in_runs_of_any_size(rows, cols, threshold, monkey
         assert ranking.recall == pytest.approx(np.mean(hits / gains[some].sum(axis=1)))
         assert ranking.coverage == len(np.unique(top)) / gains.shape[1]
 
-    monkeypatch.setattr(relevant, "RUN_ENTRIES", 150)
+    monkeypatch.setattr(relevant, "SLICE_ENTRIES", 150)
     assert figures(case.model.evaluate_ranking(test, k=5, threshold=threshold)) == pytest.approx(
         figures(found)
     )

@@ -139,6 +139,6 @@ def test_similar_is_the_cosine_of_the_factors(case):
 def test_a_column_without_factors_is_like_no_other(case):
     predictor = case.model._predictor
     Q = predictor.factors.Q * (np.arange(35) > 0)[:, None]
-    found = recommend.similar(replace(predictor, factors=replace(predictor.factors, Q=Q)), None, 99, None)
+    found = rd.Model(replace(predictor, factors=replace(predictor.factors, Q=Q)), None, None).similar(k=99)
     assert len(found) == 34 * 33
-    assert predictor.col_ids.to_numpy()[0] not in found["col"].to_pylist() + found["similar"].to_pylist()
+    assert predictor.col_ids.to_numpy()[0] not in found["col"].tolist() + found["similar"].tolist()

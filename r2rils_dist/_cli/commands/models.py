@@ -18,6 +18,15 @@ _CANDIDATES = Option(
     many=True,
     greedy=True,
 )
+_FILTERS = (
+    Option("candidate_pairs", "FILE", text, "choose for each row among its columns in this file of pairs"),
+    Option(
+        "exclude", "ID", text, "leave out these columns; @FILE reads one id a line", many=True, greedy=True
+    ),
+    Option("exclude_pairs", "FILE", text, "leave out for each row its columns in this file of pairs"),
+    flag("exclude_rated", "leave out what a row has rated (default: on)"),
+    flag("neighbors", "rank with the model's neighbours and times, if it has any (default: on)"),
+)
 _CHOICE = (Option("top", "K", whole(1), "how many for each (default: 10)"), _CANDIDATES)
 
 COMMANDS = (
@@ -30,6 +39,7 @@ COMMANDS = (
             Option("top", "K", whole(1), "also score each row's top K (default: 10, with implicit feedback)"),
             Option("threshold", "T", signed_number, "the least value of a relevant entry (default: any)"),
             _CANDIDATES,
+            *_FILTERS,
             o.CLIP,
         ),
         reads=True,
@@ -54,15 +64,22 @@ COMMANDS = (
             Option(
                 "rows", "ID", text, "for these rows only; @FILE reads one id a line", many=True, greedy=True
             ),
-            flag("exclude_rated", "leave out what a row has rated (default: on)"),
+            *_FILTERS,
         ),
         heavy=True,
     ),
     Command(
         "similar",
         "models",
-        "list the columns most like each column",
-        {**_MODEL, "[COL...]": "ids, or @FILE with one id a line (default: all columns)"},
-        (*_TABLE, *_CHOICE),
+        "list the columns most like each column, or the rows most like each row",
+        {**_MODEL, "[COL...]": "ids, or @FILE with one id a line (default: all)"},
+        (
+            *_TABLE,
+            *_CHOICE,
+            o.choice("side", "rows|cols", "what to compare (default: cols)"),
+            o.choice(
+                "measure", "cosine|neighbors", "by the factors (default), or by the table of neighbours"
+            ),
+        ),
     ),
 )

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._kernels.slices import cuts
+from ..._neighbors import Blend
 from ..._readers import ReadOptions
 from ..._runtime.blas import one_blas_thread
 from ..._runtime.machine import memory_budget
@@ -22,9 +23,11 @@ from ..._solver.fitted import ColumnUnits
 from ..._store import as_store
 from ..._store.blocks import offsets
 from ..._store.matrix import Block, Matrix
+from ..base import Parts
 from ..lines import UNITS, as_factors, own_units, units_at, updated
+from ..pattern import Pattern, pattern_of
 from ..predictor import Predictor, listed, warn
-from ..rated import Joined, Rated
+from ..rated import Joined, Pieces
 from ..rows import user_counts, user_rows
 from ..side_features import with_more_features
 from .line_solver import LineSolver
@@ -33,49 +36,53 @@ _THREAD_BYTES = 256 << 20  # a block, the factors that it touches, and a batch o
 
 
 def folded(
-    predictor: Predictor,
-    rated: Rated,
+    parts: Parts,
     entries: Any,
     side: str,
     tables: tuple[Any, Any],
     duplicates: str,
     memory: int | str | None,
     options: ReadOptions,
-) -> tuple[Predictor, Rated]:
+) -> Parts:
     """The features come first, so that the entries may lie in lines that those bring."""
-    if not isinstance(side, str) or side not in ("rows", "cols"):
-        raise InputError(f'side must be "rows" or "cols", not {side!r}.')
     if entries is None and all(table is None for table in tables):
         raise InputError("There is nothing to fold in. Give entries, row_features or col_features.")
-    budget = memory_budget(memory)
+    predictor, budget = parts.predictor, memory_budget(memory)
     for name, table in zip(("row", "col"), tables, strict=True):
         if table is not None:
             predictor = with_more_features(predictor, table, name, options)
         predictor = predictor.transposed()
     if entries is None:
-        return predictor, Joined.widened(rated, predictor.shape)
+        return parts._replace(predictor=predictor, rated=Joined.widened(parts.rated, predictor.shape))
     verbatim = predictor.row_facts.counts is None  # a model of format 1 spells times as its input did
     store = as_store(entries, duplicates=duplicates, memory=memory, options=options, verbatim=verbatim)
-    return _with_entries(predictor, rated, store._matrix, side == "cols", budget)
+    return _with_entries(parts._replace(predictor=predictor), store._matrix, side == "cols", budget)
 
 
-def _with_entries(
-    predictor: Predictor, rated: Rated, matrix: Matrix, columns: bool, budget: int
-) -> tuple[Predictor, Rated]:
-    """Lines of ``matrix`` with no entries, as a sparse matrix may declare them, are left as they are."""
-    nouns = ("columns", "rows") if columns else ("rows", "columns")
+def _with_entries(parts: Parts, matrix: Matrix, columns: bool, budget: int) -> Parts:
+    """Rows of ``matrix`` with no entries, as a sparse matrix may declare them, are left as they are."""
+    predictor, threads = parts.predictor, max(1, budget // 2 // _THREAD_BYTES)
     if columns:
-        predictor, matrix = predictor.transposed(), replace(matrix, transposed=not matrix.transposed)
-    predictor, i, j = _with_rows(predictor, matrix, nouns, max(1, budget // 2 // _THREAD_BYTES))
-    if columns:
-        predictor, i, j = predictor.transposed(), j, i
-    return predictor, Joined(rated, i, j, predictor.shape)
+        turned = replace(matrix, transposed=not matrix.transposed)
+        predictor = _with_rows(predictor.transposed(), turned, ("columns", "rows"), threads).transposed()
+    else:
+        predictor = _with_rows(predictor, matrix, ("rows", "columns"), threads)
+    # A row's history is known only from all its entries, so those of a new column count in full.
+    added = _rated_in(predictor, matrix, None if columns else parts.blend)
+    renewed = None if columns or parts.blend is None else np.diff(added.indptr) > 0
+    return parts._replace(predictor=predictor, rated=Joined(parts.rated, added, predictor.shape[1], renewed))
 
 
-def _with_rows(
-    predictor: Predictor, matrix: Matrix, nouns: tuple[str, str], threads: int
-) -> tuple[Predictor, np.ndarray, np.ndarray]:
-    """Also returns the positions of the entries that were used."""
+def _rated_in(predictor: Predictor, matrix: Matrix, blend: Blend | None) -> Pattern:
+    """The entries whose ids the model knows, by its positions."""
+    row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
+    given = Pieces.of(matrix, blend, predictor.objective.weight_unit / matrix.weight_unit).whole()
+    rows, cols = predictor.row_ids.positions(row_ids.array), predictor.col_ids.positions(col_ids.array)
+    given = given.where(rows[given.rows()] >= 0).renumbered(cols)
+    return pattern_of(rows[given.rows()], given.indices, given.history, predictor.shape)
+
+
+def _with_rows(predictor: Predictor, matrix: Matrix, nouns: tuple[str, str], threads: int) -> Predictor:
     row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
     ids = predictor.row_ids.extended(row_ids.take(np.flatnonzero(user_counts(matrix))))
     rows, cols = ids.positions(row_ids.array), predictor.col_ids.positions(col_ids.array)
@@ -85,10 +92,10 @@ def _with_rows(
         answers = list(
             ordered_map(_solved, blocks, None, label="fold-in", threads=threads, shared=(predictor, solver))
         )
-    positions, used = (np.concatenate([answer[k] for answer in answers]) for k in (0, 1))
-    solved = {name: np.concatenate([answer[2][name] for answer in answers]) for name in answers[0][2]}
+    positions = np.concatenate([answer[0] for answer in answers])
+    solved = {name: np.concatenate([answer[1][name] for answer in answers]) for name in answers[0][1]}
 
-    if left_out := matrix.n_entries - len(used):
+    if left_out := matrix.n_entries - int(solved["counts"].sum()):
         examples = listed(col_ids.take(np.flatnonzero(cols < 0)))
         warn(
             f"{left_out:,} of {matrix.n_entries:,} entries lie in {nouns[1]} that the model lacks "
@@ -100,7 +107,7 @@ def _with_rows(
             f"{thin:,} {nouns[0]} have fewer than {solver.width} entries, which cannot determine them. "
             "Give more."
         )
-    return updated(predictor, ids, positions, solved), np.repeat(positions, solved["counts"]), used
+    return updated(predictor, ids, positions, solved)
 
 
 def _known_entries(
@@ -126,7 +133,7 @@ def _known_entries(
 
 def _solved(
     task: tuple[np.ndarray, Block], predictor: Predictor, solver: LineSolver
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     positions, block = task
     known = np.where(positions < len(predictor.row_ids), positions, -1)
     units, facts = _units(predictor, known, block), predictor.row_facts
@@ -136,7 +143,7 @@ def _solved(
     )
     Z, mass = solver.solve(block, units, centres, guesses)
     solved = as_factors(predictor, Z, units) | {"mass": mass, "counts": np.diff(block.indptr)}
-    return positions, block.indices, solved | dict(zip(UNITS, units or (), strict=False))
+    return positions, solved | dict(zip(UNITS, units or (), strict=False))
 
 
 def _units(predictor: Predictor, known: np.ndarray, block: Block) -> ColumnUnits | None:

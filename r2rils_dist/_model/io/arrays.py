@@ -35,10 +35,10 @@ def write_array(writer: FolderWriter, name: str, array: Any) -> None:
     writer.write(f"{name}_starts", array.starts)
 
 
-def read_array(folder: Folder, name: str) -> Any:
-    """An array, a ``Tall`` one, or None if the folder has no such array."""
+def read_array(folder: Folder, name: str, below: int | None = None) -> Any:
+    """An array, a ``Tall`` one, or None if the folder has no such array. Its numbers must lie ``below``."""
     if name in folder:
-        return _finite(folder.reader(name), folder.manifest)
+        return _checked(folder.reader(name), folder.manifest, below)
     if f"{name}_starts" not in folder:
         return None
     starts = folder.read(f"{name}_starts")
@@ -47,15 +47,17 @@ def read_array(folder: Folder, name: str) -> Any:
     expected = [([height, *row], dtype) for height in np.diff(starts).tolist()]
     if starts[0] != 0 or [(r.record["shape"], r.record["dtype"]) for r in readers] != expected:
         raise ValueError("the pieces do not cover the lines")
-    array = _Saved(starts, readers, folder)
+    array = _Saved(starts, readers, folder, below)
     return array if array.nbytes > WHOLE_BYTES else np.asarray(array)
 
 
-def _finite(reader: ArrayReader, manifest: Place) -> np.ndarray:
+def _checked(reader: ArrayReader, manifest: Place, below: int | None) -> np.ndarray:
     array = reader()
     with expecting_format(manifest):
         if not np.isfinite(array).all():
             raise ValueError("a number is not finite")
+        if below is not None and array.max(initial=0) >= below:  # the kernels check no bounds
+            raise ValueError("a position does not exist")
     return array
 
 
@@ -65,9 +67,11 @@ class _Saved(Tall):
     That reading verifies it. Afterwards its file is mapped for the moment that some rows are taken.
     """
 
-    def __init__(self, starts: np.ndarray, readers: list[ArrayReader], folder: Folder) -> None:
+    def __init__(
+        self, starts: np.ndarray, readers: list[ArrayReader], folder: Folder, below: int | None
+    ) -> None:
         record = readers[0].record
-        loaders = [partial(_finite, reader, folder.manifest) for reader in readers]
+        loaders = [partial(_checked, reader, folder.manifest, below) for reader in readers]
         super().__init__(starts, loaders, tuple(record["shape"][1:]), record["dtype"])
         self.folder, self._readers = folder.root.url, readers
         self._verified = np.zeros(len(readers), bool)

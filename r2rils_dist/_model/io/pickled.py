@@ -11,22 +11,25 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._ids import Ids
-from ..._report import Report, report_from_json, report_to_json
+from ..._report import Report, report_from_json
 from ..._store.blocks import index_type, offsets
+from ..base import Parts
 from ..facts import SideFacts
+from ..pattern import Pattern
 from ..predictor import Predictor, plain_ridge
-from ..rated import Pattern, Pieces, Rated, in_runs
+from ..rated import Pieces, in_slices
 from .saved import PIECE_ENTRIES
-from .state import VERSION, put_together, taken_apart, version_of
+from .state import VERSION, blend_together, put_together, taken_apart, version_of
 
 
-def state_of(predictor: Predictor, rated: Rated, report: Report) -> dict[str, Any]:
-    attrs, arrays = taken_apart(predictor)
-    pattern = Pattern.stacked(list(in_runs(rated, PIECE_ENTRIES)))
+def state_of(parts: Parts) -> dict[str, Any]:
+    predictor, rated = parts.predictor, parts.rated
+    attrs, arrays = taken_apart(parts)
+    pattern = Pattern.stacked(list(in_slices(rated, PIECE_ENTRIES)))
     return {
         "version": version_of(attrs),
+        "report": attrs.pop("report"),
         "attrs": attrs,
-        "report": report_to_json(report),
         "arrays": {name: np.asarray(array) for name, array in arrays.items()},
         "ids": [
             ids.to_numpy() if ids.first is None else (len(ids), ids.first)
@@ -34,6 +37,7 @@ def state_of(predictor: Predictor, rated: Rated, report: Report) -> dict[str, An
         ],
         "rated_counts": np.diff(pattern.indptr).astype(np.uint32),
         "rated": pattern.indices.astype(index_type(len(predictor.col_ids)), copy=False),
+        "history": pattern.history,
     }
 
 
@@ -45,7 +49,7 @@ def up_to_date(predictor: Predictor, report: Report) -> Predictor:
     return Predictor(**vars(predictor), objective=objective, row_facts=SideFacts(), col_facts=SideFacts())
 
 
-def restored(state: dict[str, Any]) -> tuple[Predictor, Rated, Report]:
+def restored(state: dict[str, Any]) -> Parts:
     if state["version"] > VERSION:
         raise InputError(
             f"This pickled model has version {state['version']}, which is newer than this release reads "
@@ -54,4 +58,5 @@ def restored(state: dict[str, Any]) -> tuple[Predictor, Rated, Report]:
     report = report_from_json(state["report"])
     row_ids, col_ids = (Ids.range(*ids) if isinstance(ids, tuple) else Ids(ids) for ids in state["ids"])
     predictor = put_together(state["attrs"], state["arrays"].get, row_ids, col_ids, report.ridge)
-    return predictor, Pieces.in_memory(Pattern(offsets(state["rated_counts"]), state["rated"])), report
+    rated = Pieces.in_memory(Pattern(offsets(state["rated_counts"]), state["rated"], state.get("history")))
+    return Parts(predictor, rated, report, blend_together(state["attrs"], state["arrays"].get, len(col_ids)))

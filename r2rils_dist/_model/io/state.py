@@ -1,4 +1,4 @@
-"""A predictor as JSON attributes and named arrays: what a saved model and a pickle both hold.
+"""A model as JSON attributes and named arrays: what a saved model and a pickle both hold.
 
 docs/formats.md lists them. Format 1 has only the factors, the biases and the first four attributes.
 """
@@ -12,25 +12,50 @@ from typing import Any
 import numpy as np
 
 from ..._ids import Ids
+from ..._neighbors import Blend
+from ..._report import Report, report_to_json
 from ..._solver.factors import Factors
 from ..._solver.fitted import FittedObjective, Side
 from ..._store.blocks import whole_number
 from ..._store.matrix import ValueSummary
 from .. import lines
+from ..base import Parts
 from ..facts import FeatureMap, SideFacts
 from ..predictor import Predictor, plain_ridge
 
 VERSION = 3
+# The fields that version 3 added to a report and its trials, with their defaults.
+_LATER_FIELDS: dict[str, Any] = {"loss": "squared", "neighbors": False, "blend": None, "blend_trials": ()}
 _NUMBERS = ("shift", "scale", "noise", "weight_unit", "unobserved", "graded_from")
 
 
 def version_of(attrs: Mapping[str, Any]) -> int:
     """The oldest format version that holds a model with these attributes."""
-    return 3 if "rank" in attrs else 2
+    report = attrs["report"]
+    later = [attrs.keys() & {"rank", "blend"}, report.keys() & _LATER_FIELDS.keys()]
+    return 3 if any(later) or any(trial.keys() & _LATER_FIELDS.keys() for trial in report["trials"]) else 2
 
 
-def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The attributes and the arrays. The ids are not among them."""
+def _report_apart(report: Report) -> dict[str, Any]:
+    """Without the fields that version 2 lacks, where they say nothing."""
+
+    def pruned(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: x for name, x in fields.items() if x != _LATER_FIELDS.get(name, ...)}
+
+    fields = pruned(report_to_json(report))
+    return fields | {"trials": [pruned(trial) for trial in fields["trials"]]}
+
+
+def taken_apart(parts: Parts) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The attributes and the arrays. The ids and the rated lists are not among them."""
+    attrs, arrays = _predictor_apart(parts.predictor)
+    if parts.blend is not None:
+        attrs["blend"], more = parts.blend.to_state()
+        arrays |= {f"blend_{name}": array for name, array in more.items()}
+    return attrs | {"report": _report_apart(parts.report)}, arrays
+
+
+def _predictor_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
     numbers = {name: getattr(predictor.objective, name) for name in _NUMBERS}
     objective: dict[str, Any] = {name: None if x is None else float(x) for name, x in numbers.items()}
     attrs = {
@@ -40,6 +65,8 @@ def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
         "values": {name: float(value) for name, value in predictor.values._asdict().items()},
         "objective": objective | {"implicit": predictor.implicit},
     }
+    if predictor.reordered:
+        attrs["reordered"] = True
     if predictor.dead:
         attrs["rank"] = predictor.rank
     arrays: dict[str, Any] = {}
@@ -47,6 +74,19 @@ def taken_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
         attrs[f"{prefix}s"], more = _rows_apart(each)
         arrays |= {f"{prefix}_{name}": array for name, array in more.items() if array is not None}
     return attrs, arrays
+
+
+def blend_together(attrs: Mapping[str, Any], read: Callable[[str], Any], n_cols: int) -> Blend | None:
+    if "blend" not in attrs:
+        return None
+    blend = Blend.from_state(attrs["blend"], lambda name: read(f"blend_{name}"))
+    if len(blend.terms(False).gain) > n_cols:
+        raise ValueError("the blend has more columns than the model")
+    if blend.neighbors is not None and (
+        (blend.neighbors.dtype, blend.similarities.dtype, blend.neighbors.ndim) != ("u4", "f4", 2)
+    ):
+        raise ValueError("the table of neighbours is of the wrong type")
+    return blend
 
 
 def _rows_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -88,6 +128,7 @@ def put_together(
         }
         objective = FittedObjective(rows, cols, implicit=bool(attrs["objective"]["implicit"]), **numbers)
     predictor = Predictor(f, row_ids, col_ids, values, biases, bool(attrs["clip"]), objective, *facts)
+    predictor = replace(predictor, reordered=bool(attrs.get("reordered")))
     if "rank" in attrs:
         predictor = replace(predictor, dead=whole_number("rank", attrs["rank"], f.rank) - f.rank)
     for side in arrays:

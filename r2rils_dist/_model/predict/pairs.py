@@ -17,6 +17,7 @@ from ..._readers import ReadOptions, open_source
 from ..._readers.source import Batch, Source
 from ..._runtime.parallel import ordered_map
 from ..._store import entries_of
+from ..arguments import id_list
 from ..error_bars import require_variances, standard_deviations
 from ..predictor import Predictor, Unknown, like
 
@@ -59,6 +60,10 @@ def predict(answers: Answers, rows: Any, cols: Any, options: ReadOptions) -> lis
         return _lazily(answers, rows, cols, options)
     if cols is None:
         return _of_source(answers, entries_of(rows, options, pairs=True))
+    unordered, known = any(isinstance(side, set | frozenset) for side in (rows, cols)), answers.predictor
+    rows, cols = id_list("rows", rows, known.row_ids), id_list("cols", cols, known.col_ids)
+    if unordered and min(len(rows), len(cols)) > 1:
+        raise InputError("A set has no order, so its ids cannot be paired with others. Give two lists.")
     return _of_pairs(rows, cols, answers)
 
 

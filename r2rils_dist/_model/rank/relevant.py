@@ -1,4 +1,4 @@
-"""The test entries that a ranking should find, as runs of the model's rows."""
+"""The test entries that a ranking should find, for a slice of the model's rows at a time."""
 
 from __future__ import annotations
 
@@ -18,24 +18,34 @@ from ..._kernels.slices import cuts
 from ..._readers import ReadOptions
 from ..._store import as_store
 from ..._store.matrix import Block, Matrix
+from ..arguments import Memory
+from ..pattern import Pattern
 from ..predictor import Predictor, listed, warn, warn_if_nearly_all
-from ..rated import Pattern
 from ..rows import user_rows
+from .filters import Filters
 
-RUN_ENTRIES = 1 << 20  # of a run of rows: their test entries, their training entries and their lists
-_NEARLY_ALL = 0.9
+SLICE_ENTRIES = 1 << 20  # of a slice of rows: their test entries, and their pairs in the filters
+_MANY_REPEATS = 0.02  # of the relevant entries: fewer lower the figures by less than their noise
 
 
-class Run(NamedTuple):
-    """Some known rows, each with a relevant entry."""
+class Wanted(NamedTuple):
+    """Some rows' relevant entries."""
 
-    rows: np.ndarray  # their positions in the model, ascending
-    relevant: np.ndarray  # how many relevant entries each has
-    cells: np.ndarray  # ascending: row * columns + column, for those whose column the model knows
+    counts: np.ndarray  # how many each row has
+    known: Pattern  # those whose column the model knows, by its positions
+
+    def take(self, rows: slice) -> Wanted:
+        return Wanted(self.counts[rows], self.known.take(np.arange(rows.start, rows.stop)))
+
+
+def among(entries: Pattern, others: Pattern) -> np.ndarray:
+    """For each of the entries, whether the same row of ``others`` has its column."""
+    cells, ascending = entries.cells(), np.sort(others.cells(), kind="stable")
+    return np.asarray(np.append(ascending, -1)[np.searchsorted(ascending, cells)] == cells)
 
 
 class Relevant:
-    """Gives the runs, and counts what it meets on the way."""
+    """Gives the slices, and counts what it meets on the way."""
 
     def __init__(
         self,
@@ -43,36 +53,39 @@ class Relevant:
         reading: ReadOptions,
         predictor: Predictor,
         threshold: float | None,
-        candidates: Any,
-        memory: int | str | None,
+        filters: Filters,
+        memory: Memory,
     ) -> None:
-        if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
-            raise InputError(f"threshold must be a number, or None to count every entry, not {threshold!r}.")
+        is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
+        if threshold is not None and not (is_number and math.isfinite(threshold)):
+            raise InputError(
+                f"threshold must be a number, or None to count every entry, not {threshold!r:.60}."
+            )
         self._matrix = matrix = _test_matrix(test, reading, threshold, memory)
         self._predictor, self._threshold = predictor, threshold
-        row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
-        self._rows = predictor.row_ids.positions(row_ids.array)
+        self._row_ids, col_ids = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
+        self._rows = predictor.row_ids.positions(self._row_ids.array)
         self._cols = predictor.col_ids.positions(col_ids.array)
-        every = np.arange(len(col_ids))
-        self._offered = np.isin(every, every if candidates is None else col_ids.positions(candidates))
-        self.known_rows = self.unknown_rows = self._entries = self._unknown_cols = 0
+        self._offered, self._by_row = filters.offered(col_ids), filters.by_row(col_ids)
+        self.most_rows = len(self._rows)
+        self.known_rows = self.unknown_rows = self.entries = self._unknown_cols = 0
 
-    def runs(self, costs: np.ndarray) -> Iterator[Run]:
-        """``costs`` are the entries that each of the model's rows adds to a run, beside its relevant ones."""
+    def slices(self) -> Iterator[tuple[np.ndarray, Wanted]]:
+        """Known rows that have a relevant entry, by their ascending positions in the model."""
         starts, loaders = user_rows(self._matrix, values=self._threshold is not None)
         for top, load in zip(starts.tolist(), loaders, strict=False):
-            piece = self._relevant_in(load())
+            piece = self._within_filters(self._reaching_threshold(load()), top)
             counts = np.diff(piece.indptr)
             rows = self._rows[top : top + len(counts)]
             known = np.flatnonzero((counts > 0) & (rows >= 0))
             known = known[np.argsort(rows[known])]
             self.known_rows += len(known)
             self.unknown_rows += int(np.count_nonzero(counts)) - len(known)
-            for first, stop in pairwise(cuts(counts[known] + costs[rows[known]], RUN_ENTRIES)):
-                yield self._run(rows[known[first:stop]], piece.take(known[first:stop]))
+            for first, stop in pairwise(cuts(counts[known], SLICE_ENTRIES)):
+                yield rows[known[first:stop]], self._wanted(piece.take(known[first:stop]))
 
-    def check(self, trained_on: int) -> None:
-        """After the last run. ``trained_on`` of the relevant entries were training entries too."""
+    def check(self, repeats: int) -> None:
+        """After the last slice. ``repeats`` of the relevant entries were barred as training entries."""
         row_ids, total = self._predictor.row_ids, self.known_rows + self.unknown_rows
         if total == 0:
             raise InputError(f"No test entry is relevant. {self._cure()}")
@@ -83,33 +96,44 @@ class Relevant:
                 "not swapped, or fold the new rows in first."
             )
         warn_if_nearly_all(self.unknown_rows, total, "row", row_ids)
-        warn_if_nearly_all(self._unknown_cols, self._entries, "column", self._predictor.col_ids)
-        if trained_on >= _NEARLY_ALL * self._entries:
+        warn_if_nearly_all(self._unknown_cols, self.entries, "column", self._predictor.col_ids)
+        if repeats >= _MANY_REPEATS * self.entries:
             warn(
-                f"{trained_on:,} of the {self._entries:,} relevant test entries are training entries, which "
-                "are never recommended and count as misses. Test on entries that the fit has not seen."
+                f"{repeats:,} of the {self.entries:,} relevant test entries are training entries, which are "
+                "never recommended and count as misses. If a row may be offered what it has had, give "
+                "exclude_rated=False (--no-exclude-rated); else test on pairs that the fit has not seen."
             )
 
     def _cure(self) -> str:
         highest = self._matrix.values.high
         if self._threshold is not None and highest < self._threshold:
             return f"The highest value is {highest:g}: give a threshold of at most that."
-        return "Give candidates among the columns of the relevant test entries."
+        return "Give candidates among the columns of the relevant test entries, and exclude fewer."
 
-    def _relevant_in(self, block: Block) -> Pattern:
+    def _reaching_threshold(self, block: Block) -> Pattern:
         kept = self._offered[block.indices]
         if (threshold := self._threshold) is not None:
             # A value that was stored in single precision equals the threshold as that precision has it.
             with np.errstate(over="ignore"):
                 kept &= (block.values >= threshold) | (block.values == np.float32(threshold))
-        return Pattern(np.searchsorted(np.flatnonzero(kept), block.indptr), block.indices[kept])
+        return Pattern(block.indptr, block.indices).where(kept)
 
-    def _run(self, rows: np.ndarray, lists: Pattern) -> Run:
-        counts, cols = np.diff(lists.indptr), self._cols[lists.indices]
-        self._entries += len(cols)
-        self._unknown_cols += int((cols < 0).sum())
-        cells = np.repeat(rows, counts) * len(self._predictor.col_ids) + cols
-        return Run(rows, counts, np.sort(cells[cols >= 0]))
+    def _within_filters(self, piece: Pattern, top: int) -> Pattern:
+        for pairs, is_allowed in zip(self._by_row, (True, False), strict=True):
+            if pairs is not None:
+                lookup = pairs.for_rows(self._row_ids.take(top + np.arange(len(piece.indptr) - 1)))
+                parts = []
+                for start, stop in pairwise(cuts(np.diff(piece.indptr) + lookup.counts, SLICE_ENTRIES)):
+                    part, lists = piece.take(np.arange(start, stop)), lookup.fetch(slice(start, stop))
+                    parts.append(part.where(among(part, lists(slice(None))) == is_allowed))
+                piece = Pattern.stacked(parts)
+        return piece
+
+    def _wanted(self, lists: Pattern) -> Wanted:
+        known = lists.renumbered(self._cols)
+        self.entries += len(lists.indices)
+        self._unknown_cols += len(lists.indices) - len(known.indices)
+        return Wanted(np.diff(lists.indptr), known)
 
 
 def _test_matrix(test: Any, reading: ReadOptions, threshold: float | None, memory: Any) -> Matrix:
