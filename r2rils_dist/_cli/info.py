@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .._errors import InputError
 from .._folders.folder import Folder, expecting_format, kind_of, open_folder
+from .._options import DEFAULTS
 from .cluster import connect
 from .inputs import store_of
 from .options import STORAGE_OPTIONS, Given
@@ -29,13 +30,12 @@ def info(given: Given) -> Printed:
 def _entries(given: Given) -> Printed:
     from .._engine.plan import plan_memory
     from .._engine.snapshots import Folders
-    from .._fit.defaults import FEEDBACK
     from .._fit.needs import first_needs
 
     rank = given.get("rank") if given.get("rank") != "auto" else None
-    feedback = given.get("feedback", FEEDBACK)
+    feedback = given.get("feedback", DEFAULTS.feedback)
     with connect(given) as client:
-        store = store_of(given["path"], given, client, implicit=feedback == "implicit")
+        store = store_of(given["path"], given, client)
         result = store.describe(rank)
         if rank is not None:
             ridge, memory = given.get("ridge", "auto"), given.get("memory")

@@ -21,15 +21,16 @@ def read_options(given: Given) -> dict[str, Any]:
     return given.pick(*READING, STORAGE_OPTIONS) | {"missing": ",".join(given.get("missing", ())) or None}
 
 
-def store_of(data: str | list[str], given: Given, client: Any, implicit: bool = False) -> Store:
+def store_of(data: str | list[str], given: Given, client: Any) -> Store:
     """A store as it is; anything else is ingested for as long as the command runs."""
+    implicit = given.get("feedback") == "implicit"
     return as_store(
         data,
         duplicates=given.get("duplicates", DEFAULT_DUPLICATES),
         client=client,
         memory=given.get("memory"),
         scratch=given.get("scratch"),
-        options=ReadOptions(**read_options(given), implicit=implicit),
+        options=ReadOptions(**read_options(given), implicit=implicit, storing=True),
     )
 
 

@@ -9,9 +9,13 @@ DUPLICATES = choice(
     "what a repeated pair means (default: error, or sum if implicit)",
 )
 
+FEEDBACK = choice("feedback", "explicit|implicit", "implicit: read the entries as interactions")
+
 READING = (
     Option("columns", "ROW,COL,VALUE", text, "by name, or by position from 1 (default: by the header)"),
     Option("weights", "COLUMN", text, "the column of the entries' weights, by name or by position from 1"),
+    Option("time", "COLUMN", text, "the column of the entries' dates, times or numbers such as Unix seconds"),
+    flag("dayfirst", "whether 01/02/2024 is in February (default: detected)"),
     Option("delimiter", "TEXT", text, "such as ';', tab or space (default: detected)"),
     flag("header", "whether the first line names the columns (default: detected)"),
     Option("encoding", "NAME", text, "such as cp1252 (default: detected)"),

@@ -5,7 +5,6 @@ from __future__ import annotations
 import unicodedata
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -13,17 +12,14 @@ import pyarrow.compute as pc
 
 from .._errors import DataWarning
 
-if TYPE_CHECKING:
-    from .positions import Ids
-
 _CURE = "Bring the ids to one form, as with str.normalize('NFC') in pandas."
 
 
-def warn_of_twins(ids: Ids, side: str) -> None:
+def warn_of_twins(ids: pa.Array, side: str) -> None:
     """Warn if two of the ids differ only in their Unicode form. ``side`` is "row" or "column"."""
-    if ids.first is not None or ids.array.type != pa.string():
+    if ids.type != pa.string():
         return
-    foreign = _beyond_ascii(ids.array)
+    foreign = _beyond_ascii(ids)
     forms = pc.utf8_normalize(foreign, "NFD")
     counts = pc.value_counts(forms)
     shared = counts.field("values").filter(pc.greater(counts.field("counts"), 1))

@@ -9,7 +9,7 @@ Imports run one way: ``formats``, ``text``, ``files``, ``objects``, ``tables``, 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,16 +18,18 @@ import numpy as np
 import pyarrow as pa
 
 from .._ids import one_spelling
-from .entries import check_weighted
+from .entries import check_taken
 from .faults import as_input_error
 from .objects.sparse import expanded
 from .options import FIRST_COLUMNS, LAYOUTS, ReadOptions, read_options
 from .source import Batch, Source
+from .times import Moment
 
 __all__ = [
     "FIRST_COLUMNS",
     "LAYOUTS",
     "Batch",
+    "Moment",
     "ReadOptions",
     "Source",
     "expanded",
@@ -40,16 +42,20 @@ __all__ = [
 def open_source(
     source: Any, options: ReadOptions | None = None, *, pairs: bool = False, verbatim: bool = False
 ) -> Source:
-    """Open anything that ``ingest`` takes.
+    """Open anything that ``ingest`` takes, or a ``Source`` that is ready.
 
     With ``pairs``, only the ids are read, and no line of a table is left out: a bad one is an error.
     With ``pairs`` or ``verbatim``, ids that are times stay as they are written, which suits a look-up.
     """
     options = options or ReadOptions()
-    options = replace(options, weights=None) if pairs else options
+    options = replace(options, weights=None, time=None) if pairs else options
     places = list(source) if isinstance(source, list | tuple) else [source]
     with as_input_error("The input"):
-        if places and all(isinstance(place, str | os.PathLike) or hasattr(place, "read") for place in places):
+        if isinstance(source, Source):
+            opened = source
+        elif places and all(
+            isinstance(place, str | os.PathLike) or hasattr(place, "read") for place in places
+        ):
             from .formats import open_files
 
             opened = open_files(places, options, pairs)
@@ -57,7 +63,7 @@ def open_source(
             from .objects.kinds import open_object
 
             opened = open_object(source, options, pairs)
-    check_weighted(opened, options)
+    check_taken(opened, options)
     return replace(
         opened, parts=[partial(_finished, part, opened.name, pairs, verbatim) for part in opened.parts]
     )
@@ -74,8 +80,10 @@ def _finished(part: Callable[[], Iterator[Batch]], name: str, pairs: bool, verba
             yield batch
 
 
-def read_table(path: Any, options: ReadOptions | None = None) -> pa.Table:
+def read_table(
+    path: Any, options: ReadOptions | None = None, keep: Callable[[list[str]], Sequence[int]] | None = None
+) -> pa.Table:
     """A whole table that is not entries, such as one of features. See ``whole_table``."""
     from .whole_table import whole_table
 
-    return whole_table(path, options or ReadOptions())
+    return whole_table(path, options or ReadOptions(), keep)

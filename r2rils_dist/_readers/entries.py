@@ -15,30 +15,56 @@ from .faults import Faults, Lines, shown, warn
 from .notation import Notation
 from .options import ReadOptions
 from .source import Batch, Source
-from .values import Values, is_text, read_values
+from .times import TimeFormat, Times
+from .values import Values, is_text, read_values, weighed
 
 BATCH_ENTRIES = 1 << 19
 NO_VALUES = np.empty(0)
 TOTALS = ("Total", "TOTAL", "Totals", "Grand Total", "Sum", "All")  # as spreadsheets and pandas end a table
 
 
-def check_weighted(source: Source, options: ReadOptions) -> None:
-    """Weights that a reader did not take are refused, never ignored."""
+def check_taken(source: Source, options: ReadOptions) -> None:
+    """Weights or times that a reader did not take are refused, never ignored."""
     if options.weights is not None and not source.weighted:
         raise InputError(
             f"weights names a column, and {source.name} has no column of weights. Give a table with an entry "
             "on each line (row, column, value, weight), or in Python a matrix with weights of its shape."
         )
+    if options.time is not None and not source.timed:
+        raise InputError(
+            f"time names a column, and {source.name} has no column of times. Leave it out, or give a table "
+            "with an entry on each line (row, column, value, time)."
+        )
 
 
-def batch_of(columns: Sequence[Any], lines: Lines, notation: Notation, faults: Faults) -> Batch:
-    """Entries from array-likes of equal length: row ids, column ids and, if wanted, values and weights."""
-    rows, cols, values, weights = (*columns, None, None)[:4]
-    read = None if values is None else read_values(values, weights, lines, notation, faults)
-    return checked_batch(rows, cols, read, lines, faults)
+def batch_of(
+    columns: Sequence[Any],
+    lines: Lines,
+    notation: Notation,
+    faults: Faults,
+    time_format: TimeFormat | None = None,
+) -> Batch:
+    """Entries from array-likes of equal length: row ids, column ids, values, weights and times.
+
+    Each of the last three may be None, or left off the end.
+    """
+    rows, cols, values, weights, times = (*columns, None, None, None)[:5]
+    if values is None and weights is None and times is None:
+        return checked_batch(rows, cols, None, lines, faults)
+    if values is None and weights is None:
+        read = Values(np.ones(len(lines), np.float32), False)
+    elif values is None:
+        read = weighed(np.ones(len(lines), np.float32), False, weights, lines, notation, faults)
+    else:
+        read = read_values(values, weights, lines, notation, faults)
+    if times is not None:
+        times = (time_format or TimeFormat()).read(times, ~np.isnan(read.numbers), lines, notation, faults)
+    return checked_batch(rows, cols, read, lines, faults, times)
 
 
-def checked_batch(rows: Any, cols: Any, values: Values | None, lines: Lines, faults: Faults) -> Batch:
+def checked_batch(
+    rows: Any, cols: Any, values: Values | None, lines: Lines, faults: Faults, times: Times | None = None
+) -> Batch:
     """Entries whose values are read. A fault takes every entry of its line with it."""
     absent = np.zeros(len(lines), bool) if values is None else np.isnan(values.numbers)
     try:
@@ -58,7 +84,8 @@ def checked_batch(rows: Any, cols: Any, values: Values | None, lines: Lines, fau
         where = faults.locate(lines[kept][-1])
         warn(f"{where}: {shown(last)} is read as a row id. Remove it if it is a sum.")
     weights = None if values.weights is None else values.weights[kept]
-    return Batch(rows, cols, values.numbers[kept], missing, bad_lines, weights)
+    batch = Batch(rows, cols, values.numbers[kept], missing, bad_lines, weights)
+    return batch if times is None else batch._replace(times=times.numbers[kept], time_kind=times.kind)
 
 
 def _sound_ids(

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError
-from .entries import check_weighted
+from .entries import check_taken
 from .files.listing import Archive, find_files
 from .files.matlab import is_mat, open_mat
 from .files.npy import StoredArray, is_sparse_npz, open_npy, open_sparse_npz
@@ -34,7 +34,10 @@ _OPENING_THREADS = 8  # opening a remote file is mostly waiting
 
 _REFUSED = {
     rb"MATLAB 7\.3": "a MATLAB 7.3 file. Save it again with save(..., '-v7')",
-    rb"\x89HDF\r\n": "an HDF5 file. Pass its dataset in Python, or export it to Parquet or .npy",
+    rb"\x89HDF\r\n": "an HDF5 or NetCDF-4 file. Fill a NetCDF file's gaps with r2rils fill; "
+    "or else pass its dataset in Python, or export it to Parquet or .npy",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file. Fill its gaps with r2rils fill, or open it with xarray and pass "
+    "a DataArray to fill",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save its table as CSV",
     rb"ARROW1|FEA1": "a Feather file. Pass its table in Python, or write it as Parquet",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded, since it can run code. Write it as Parquet or CSV",
@@ -64,7 +67,7 @@ def open_files(places: Sequence[Any], options: ReadOptions, pairs: bool) -> Sour
         for more in pool.map(lambda file: list(_open_file(file, options, pairs, first)), rest):
             opened += more
     for each in opened:
-        check_weighted(each.source, options)
+        check_taken(each.source, options)
     source = joined(name, opened)
     if len(opened) > len(places):
         check_related(opened)

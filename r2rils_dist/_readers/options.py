@@ -44,9 +44,13 @@ class ReadOptions:
     missing: Any = None  # numbers or words that mark a missing value
     variables: Any = None  # in a .mat or .npz file: the values and, if there is one, the mask
     weights: Any = field(default=None, repr=False)  # a column, or an object of the values' shape
+    time: Any = None  # the column of the entries' times, named as in ``columns``
+    dayfirst: bool | None = None  # in a time such as 01/02/2024
     skip_bad_lines: bool = False
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     implicit: bool = False  # the entries are interactions; set by the kind of fit, and no option of a user's
+    advise: bool = False  # the entries are to be fitted, so the log points to what they leave unused
+    storing: bool = False  # they are only stored, and the kind of feedback need not be known yet
 
     def __post_init__(self) -> None:
         checked = {
@@ -60,6 +64,7 @@ class ReadOptions:
             "encoding": _encoding(self.encoding),
             "missing": _listed("missing", self.missing, (str, Real)),
             "variables": _listed("variables", self.variables, (str,)),
+            "dayfirst": _one_of("dayfirst", self.dayfirst, (None, True, False)),
             "skip_bad_lines": bool(_one_of("skip_bad_lines", self.skip_bad_lines, (False, True, None))),
         }
         for name, value in checked.items():
@@ -71,6 +76,8 @@ class ReadOptions:
         self._check_layout()
         if self.weights is not None:
             self._check_weights()
+        if self.time is not None:
+            self._check_time()
 
     def _check_layout(self) -> None:
         if self.labels:
@@ -93,17 +100,28 @@ class ReadOptions:
                 "weights must be a column's name or position, or an array of the values' shape, "
                 f"not {self.weights!r:.60}."
             )
-        if self.implicit or self.layout in ("pairs", "lists"):
-            what = "implicit feedback" if self.implicit else f"layout {self.layout}"
-            raise InputError(
-                f"weights is for explicit values. Leave it out with {what}. To give interactions a strength, "
-                "make that column their value."
-            )
-        if self.weight_column is not None and self.layout in ("wide", "netflix"):
+        if self.weight_column is not None and self.layout in ("wide", "netflix", "lists"):
             raise InputError(
                 f"weights names a column, and layout {self.layout} has none for weights. Write one entry on "
                 "each line: row, column, value, weight."
             )
+
+    def _check_time(self) -> None:
+        if not isinstance(self.time, str | Integral) or isinstance(self.time, bool):
+            raise InputError(
+                f"time must be a column's name or position, not a {type(self.time).__name__}. Make the times "
+                "a column of the table, or give the tuple (rows, cols, values, times) with time=3."
+            )
+        if self.layout in ("wide", "lists"):
+            raise InputError(
+                f"time names a column, and layout {self.layout} has none for times. Leave it out, or write "
+                "one entry on each line: row, column, value, time."
+            )
+
+    @property
+    def pairs_suffice(self) -> bool:
+        """Whether a table needs no values: that of ids and times alone can only be a log of interactions."""
+        return self.implicit or (self.storing and self.time is not None)
 
     @property
     def weight_column(self) -> Any:
@@ -129,7 +147,9 @@ class ReadOptions:
 
 def read_options(given: Mapping[str, Any], implicit: bool = False) -> ReadOptions:
     """The ``**read_options`` of a public call. With ``implicit``, the entries are read as interactions."""
-    known = [option.name for option in fields(ReadOptions) if option.name != "implicit"]
+    known = [
+        option.name for option in fields(ReadOptions) if option.name not in ("implicit", "advise", "storing")
+    ]
     for name in given:
         if name not in known:
             raise InputError(f"There is no option {name!r}. The options for reading are {', '.join(known)}.")

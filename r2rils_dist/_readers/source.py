@@ -24,6 +24,14 @@ class Batch(NamedTuple):
     missing: int = 0  # empty or NaN values left out
     bad_lines: int = 0  # lines left out under skip_bad_lines
     weights: np.ndarray | None = None  # positive and finite, in every batch of a weighted source
+    times: np.ndarray | None = None  # finite float64, in every batch of a timed source; see ``times``
+    time_kind: str = ""
+
+    def only(self, kept: np.ndarray) -> Batch:
+        """The entries that this mask picks."""
+        weights, times = (None if each is None else each[kept] for each in (self.weights, self.times))
+        rows, cols, values = self.rows.filter(kept), self.cols.filter(kept), self.values[kept]
+        return self._replace(rows=rows, cols=cols, values=values, weights=weights, times=times)
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,11 @@ class Source:
     portable: bool = False  # the parts pickle small, and may be read on a cluster's workers
     shape: tuple[int, int] | None = None  # declared: the ids are first_id, first_id + 1, ...
     first_id: int = 0
+    labelled_shape: tuple[int, int] | None = None  # of a matrix with labels, whose empty lines are left out
     entries_hint: int | None = None  # a rough count, where one is known before reading
     weighted: bool = False
+    timed: bool = False
+    counts: bool = False  # it has times and no values, so each line counts 1
     overlap_hint: str = ""  # where several files are joined: what a repeated pair may mean, and the cure
 
     def batches(self) -> Iterator[Batch]:

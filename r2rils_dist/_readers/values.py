@@ -34,23 +34,22 @@ def read_values(values: Any, weights: Any, lines: Lines, notation: Notation, fau
     if (infinite := np.isinf(numbers)).any():
         faults.add(lines[infinite], "the value is infinite")
         bad = bad | infinite
-    if notation.interactions and (negative := np.flatnonzero((numbers < 0) & ~infinite)).size:
-        value = f"{numbers[negative[0]]:g}"
-        raise faults.error(
-            lines[negative[0]],
-            f"the value {value} is negative, and implicit feedback takes counts or strengths. Remove such "
-            f"entries, leave them out with {option('missing', value)}, or fit the values with "
-            f"{option('feedback', 'explicit')}",
+    if notation.interactions and (negative := (numbers < 0) & ~infinite).any():
+        faults.add(
+            lines[negative],
+            f"the value {numbers[negative.argmax()]:g} is negative, as a return may be, and implicit "
+            f"feedback takes counts or strengths. To fit ratings, use {option('feedback', 'explicit')}",
         )
+        bad = bad | negative
     return (
-        Values(numbers, bad) if weights is None else _weighed(numbers, bad, weights, lines, notation, faults)
+        Values(numbers, bad) if weights is None else weighed(numbers, bad, weights, lines, notation, faults)
     )
 
 
-def _weighed(
+def weighed(
     numbers: np.ndarray, bad: Any, column: Any, lines: Lines, notation: Notation, faults: Faults
 ) -> Values:
-    """Only a value that is there needs a weight."""
+    """The values with their weights. Only a value that is there needs one."""
     weights, unread = _numbers(column, "weight", lines, notation.of_weights(), faults)
     faulty = ~(np.isnan(numbers) | unread) & ~(np.isfinite(weights) & (weights >= 0))
     if faulty.any():

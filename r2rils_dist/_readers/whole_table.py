@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,18 +28,21 @@ from .text.header import is_like
 from .text.lines import Chunk, Span
 from .text.scan import delimiter_name
 
+Keep = Callable[[list[str]], Sequence[int]]
 
-def whole_table(path: Any, options: ReadOptions) -> pa.Table:
+
+def whole_table(path: Any, options: ReadOptions, keep: Keep | None = None) -> pa.Table:
     """The table in a file, or in a folder of like files.
 
     Parquet keeps its types, with a pandas index first. Of text, the first column is strings, since it holds
     ids. Each other column is ``float64`` if all its cells are numbers, and else strings; gaps are nulls.
-    With no header, columns are called by their position from 1.
+    With no header, columns are called by their position from 1. ``keep`` picks the columns of text
+    that are read, from their names; the first always is.
     """
     files = find_files(path, options.storage_options)
     if len(files) == 1 and is_zip(unpacked(files[0])[1]):
         files = Archive(unpacked(files[0])[0]).data_files()
-    tables = [_read_file(file, options) for file in files]
+    tables = [_read_file(file, options, keep) for file in files]
     for file, table in zip(files, tables, strict=True):
         if twice := [name for name, count in Counter(table.column_names).items() if count > 1]:
             raise InputError(f"{file.name} has two columns named {shown(twice[0])}. Rename one of them.")
@@ -52,7 +56,7 @@ def whole_table(path: Any, options: ReadOptions) -> pa.Table:
         ) from None
 
 
-def _read_file(file: File, options: ReadOptions) -> pa.Table:
+def _read_file(file: File, options: ReadOptions, keep: Keep | None) -> pa.Table:
     file, start = unpacked(file)
     refuse_foreign(file, start)
     if is_parquet(start):
@@ -74,10 +78,12 @@ def _read_file(file: File, options: ReadOptions) -> pa.Table:
         while len(names) > 1 and not names[-1] and len(names) > records.filled().max(initial=0):
             names.pop()
         names = ["", *names] if len(names) == records.filled().max(initial=0) - 1 == width - 1 else names
+    names = [name or f"column {k}" for k, name in enumerate(names, 1)]
+    wanted = [k for k in (keep(names) if keep else range(len(names))) if k]
     records = _fitting(records, len(names), delimiter, Faults(span.locate, skip=options.skip_bad_lines))
     columns = [unescaped(records.column(0))]
-    columns += [_typed(records.column(k), delimiter, Notation.of(options)) for k in range(1, len(names))]
-    return pa.table(columns, names=[name or f"column {k}" for k, name in enumerate(names, 1)])
+    columns += [_typed(records.column(k), delimiter, Notation.of(options)) for k in wanted]
+    return pa.table(columns, names=[names[k] for k in (0, *wanted)])
 
 
 def _has_header(name: str, records: Fields, width: int, options: ReadOptions) -> bool:

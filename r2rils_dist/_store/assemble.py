@@ -19,17 +19,25 @@ import xxhash
 from .._folders.arrays import Record, as_bytes, checksum, write_array
 from .._folders.place import Place
 from .._folders.writer import FolderWriter
-from .blocks import Loader, Outline, Recipe
-from .contents import Contents, LeftOut, array_name, attributes, contents_of, format_version
-from .matrix import Block, Matrix
+from .blocks import EVENT_ARRAYS, Loader, Outline, Recipe, arrays_of, block_of
+from .contents import Contents, LeftOut, array_name, attributes, contents_of, events_of, format_version
+from .matrix import Block, Matrix, Timeline
 from .resources import Resources
 from .summary import BlockSummary, Totals, summarise
 
 
-class _Made(NamedTuple):
+class _TimeSummary(NamedTuple):
+    first: float
+    last: float
+    count: int
+    whole: bool
+
+
+class _Finished(NamedTuple):
     summary: BlockSummary
+    times: _TimeSummary | None
     digest: str
-    held: Block | None
+    held: dict[str, np.ndarray]  # the arrays, unless they are written
     records: dict[str, Record]
 
 
@@ -64,14 +72,25 @@ def assemble(
     task_bytes = block_entries.max() * outline.bytes_an_entry + np.diff(starts).max() * 40 + n_cols * 8
     totals, digest = Totals(n_cols), _digest(outline, starts)
     loaders: list[Loader] = []
+    time_summaries, event_loaders = [], []
     for made in resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared):
         totals.add(made.summary)
         digest.update(made.digest.encode())
-        if made.held is not None:
-            loaders.append(partial(Block, *made.held))
+        if made.held:
+            loaders.append(partial(Block, *(made.held[name] for name in Block._fields if name in made.held)))
+        if made.times:
+            time_summaries.append(made.times)
+            event_loaders.append(partial(events_of, *map(made.held.get, EVENT_ARRAYS)))
         for name, record in made.records.items():
             assert writer is not None
             writer.add(name, record)
+    timeline = None
+    if outline.times:
+        firsts, lasts, counts, whole = zip(*time_summaries, strict=True)
+        kind, _, duplicates, column = outline.times
+        timeline = Timeline(
+            kind, min(firsts), max(lasts), sum(counts), duplicates, all(whole), event_loaders, column
+        )
     matrix = Matrix(
         transposed=outline.transposed,
         row_ids=outline.row_ids,
@@ -87,6 +106,7 @@ def assemble(
         location=None,
         mean_weight=None if outline.weight_unit is None else totals.weight() / int(block_entries.sum()),
         weight_unit=outline.weight_unit or 1.0,
+        times=timeline,
     )
     if writer is not None:
         writer.write_ids("row_ids", matrix.row_ids)
@@ -96,16 +116,25 @@ def assemble(
     return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, outline.repeats), writer)
 
 
-def _make(n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any) -> _Made:
+def _make(
+    n_cols: int, target: tuple[Place, bool] | None, item: tuple[int, Recipe], *shared: Any
+) -> _Finished:
     k, recipe = item
-    block = recipe(*shared)
-    named = {array_name(part, k): array for part, array in block._asdict().items() if array is not None}
-    summary, digest = summarise(block, n_cols), "".join(checksum(as_bytes(a)) for a in named.values())
+    made = recipe(*shared)
+    arrays, summary = arrays_of(made), summarise(block_of(made), n_cols)
+    times = _summarise_times(arrays["times"]) if "times" in arrays else None
+    digest = "".join(checksum(as_bytes(array)) for array in arrays.values())
     if target is None:
-        return _Made(summary, digest, block, {})
+        return _Finished(summary, times, digest, arrays, {})
     place, durable = target
+    named = {array_name(part, k): array for part, array in arrays.items()}
     records = {name: write_array(place / name, array, durable=durable) for name, array in named.items()}
-    return _Made(summary, digest, None, records)
+    return _Finished(summary, times, digest, {}, records)
+
+
+def _summarise_times(times: np.ndarray) -> _TimeSummary:
+    whole = times.dtype == np.uint32 or bool((np.rint(times) == times).all())
+    return _TimeSummary(float(times.min()), float(times.max()), len(times), whole)
 
 
 def _digest(outline: Outline, starts: np.ndarray) -> xxhash.xxh3_128:

@@ -1,4 +1,7 @@
-"""Where a matrix is cut into blocks, and how blocks are cut anew. The cuts depend on the data alone."""
+"""Blocks in the making: their forms, where a matrix is cut into them, and how they are cut anew.
+
+The cuts depend on the data alone.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,16 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError
-from .matrix import Block
+from .matrix import Block, Events
 
 if TYPE_CHECKING:
     from .._ids import Ids
-
-Loader = Callable[[], Block]
-Recipe = Callable[..., Block]  # takes whatever the tasks of a stage share
 
 ONE_BLOCK_BELOW = 200_000
 FEWEST_BLOCKS = 4
@@ -27,6 +27,60 @@ BLOCK_ENTRIES = 2**22
 MOST_BLOCKS = 2**17
 BYTES_AN_ENTRY = 40  # ``Outline.bytes_an_entry`` of float32 values without weights
 ROW_COST = 4  # in entries: a row costs a pass some time of its own
+LEAST_WEIGHT = np.finfo(np.float32).tiny  # beside the largest; a smaller one is raised to it
+EVENT_ARRAYS = ("times", "event_counts", "event_values", "event_weights")  # the names of ``Events``' fields
+
+
+class TimedBlock(NamedTuple):
+    block: Block
+    events: Events
+
+
+Made = Block | TimedBlock
+Loader = Callable[[], Block]
+Recipe = Callable[..., Made]  # takes whatever the tasks of a stage share
+
+
+class Log(NamedTuple):
+    """Rows in CSR form before their repeated pairs are merged: a column may come several times in a row."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray | None = None  # float64 in the user's unit, or float32 as a block stores them
+    times: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, block: Block, events: Events | None, weight_unit: float) -> Log:
+        """With weights in the user's unit."""
+        if events is None:
+            weights = None if block.weights is None else block.weights.astype(np.float64) * weight_unit
+            return cls(*block[:3], weights)
+        values = block.values if events.values is None else events.values
+        return cls(
+            events.indptr(block.indptr), events.spread(block.indices), values, events.weights, events.times
+        )
+
+    def only(self, kept: np.ndarray) -> Log:
+        """The lines that this mask picks, in arrays of their own."""
+        indptr = self.indptr - np.searchsorted(np.flatnonzero(~kept), self.indptr)
+        weights, times = (None if array is None else array[kept] for array in (self.weights, self.times))
+        return Log(indptr, self.indices[kept], self.values[kept], weights, times)
+
+    def rows(self, start: int, stop: int) -> Log:
+        indptr = self.indptr[start : stop + 1]
+        some = slice(indptr[0], indptr[-1])
+        weights, times = (None if array is None else array[some] for array in (self.weights, self.times))
+        return Log(indptr - indptr[0], self.indices[some], self.values[some], weights, times)
+
+
+class TimeOutline(NamedTuple):
+    """See ``Timeline``."""
+
+    kind: str
+    dtype: np.dtype  # that holds every time
+    duplicates: str
+    column: str | None
 
 
 @dataclass(frozen=True)
@@ -42,11 +96,16 @@ class Outline:
     bad_lines: int = 0
     repeats: int = 0  # entries that were merged into another
     weight_unit: float | None = None  # see ``Matrix``; None if the entries have no weights
+    times: TimeOutline | None = None
+
+    @property
+    def entry_type(self) -> np.dtype:
+        return entry_type(self.dtype, self.weight_unit is not None, self.times.dtype if self.times else None)
 
     @property
     def bytes_an_entry(self) -> int:
         """In a task that makes a block, at its peak: two arrays of entries, and what the allocator keeps."""
-        return 3 * entry_type(self.dtype, self.weight_unit is not None).itemsize + 4
+        return 3 * self.entry_type.itemsize + 4
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -59,9 +118,28 @@ def index_type(n_cols: int) -> np.dtype:
     return np.dtype(np.uint16 if n_cols <= 2**16 else np.uint32)
 
 
-def entry_type(values: DTypeLike, weighted: bool = False) -> np.dtype:
+def entry_type(values: DTypeLike, weighted: bool = False, times: np.dtype | None = None) -> np.dtype:
+    """The record in which an entry is sorted. With times, weights stay as the user gave them."""
     fields: list[tuple[str, DTypeLike]] = [("row", np.uint32), ("col", np.uint32), ("value", values)]
-    return np.dtype([*fields, ("weight", np.float32)] if weighted else fields, align=True)
+    if weighted:
+        fields.append(("weight", np.float32 if times is None else np.float64))
+    return np.dtype(fields if times is None else [*fields, ("time", times)], align=True)
+
+
+def stored_weights(weights: np.ndarray, unit: float) -> np.ndarray:
+    """Dividing before narrowing makes the user's unit irrelevant."""
+    return (weights / unit).clip(LEAST_WEIGHT).astype(np.float32)
+
+
+def narrowed_times(times: np.ndarray) -> np.ndarray:
+    """The times as uint32 if that loses nothing, as with whole seconds from 1970 to 2106."""
+    if times.dtype == np.uint32:
+        return times
+    with np.errstate(invalid="ignore"):
+        if (times[:64].astype(np.uint32) != times[:64]).any():
+            return times
+        narrow = times.astype(np.uint32)
+    return narrow if (narrow == times).all() else times
 
 
 def narrowed(values: np.ndarray) -> np.ndarray:
@@ -110,27 +188,65 @@ def row_starts(row_counts: np.ndarray, block_entries: int | None = None) -> np.n
     return np.array([0, *filled[cuts[1:]], len(row_counts)], np.int64)
 
 
+def arrays_of(made: Made) -> dict[str, np.ndarray]:
+    """A block's arrays by name, and those of its events in their narrowest types."""
+    if isinstance(made, Block):
+        return {name: array for name, array in made._asdict().items() if array is not None}
+    times, counts, values, weights = made.events
+    arrays = narrowed_times(times), counts, None if values is None else narrowed(values), weights
+    named = zip(EVENT_ARRAYS, arrays, strict=True)
+    return arrays_of(made.block) | {name: array for name, array in named if array is not None}
+
+
+def from_arrays(arrays: dict[str, np.ndarray]) -> Made:
+    block = Block(arrays["indptr"], arrays["indices"], arrays["values"], arrays.get("weights"))
+    if "times" not in arrays:
+        return block
+    return TimedBlock(block, Events(arrays["times"], *map(arrays.get, EVENT_ARRAYS[1:])))
+
+
+def block_of(made: Made) -> Block:
+    return made if isinstance(made, Block) else made.block
+
+
+def spans(old: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """The blocks, cut at ``old``, that hold the rows ``start`` to ``stop``, and those rows within each."""
+    first, last = np.searchsorted(old, [start, stop - 1], side="right") - 1
+    for k in range(first, last + 1 if start < stop else first):
+        yield k, int(max(start - old[k], 0)), int(min(stop, old[k + 1]) - old[k])
+
+
 def recut(recipes: Sequence[Recipe], old: np.ndarray, new: np.ndarray, dtype: np.dtype) -> Iterator[Recipe]:
     """Recipes for the same rows, cut at ``new`` where they were cut at ``old``."""
     for start, stop in pairwise(new.tolist()):
-        first, last = np.searchsorted(old, [start, stop - 1], side="right") - 1
-        spans = [(recipes[k], max(start - old[k], 0), stop - old[k]) for k in range(first, last + 1)]
-        yield partial(_joined, spans, dtype)
+        yield partial(_joined, [(recipes[k], a, b) for k, a, b in spans(old, start, stop)], dtype)
 
 
-def _joined(spans: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared: Any) -> Block:
-    counts, indices, values, weights = [], [], [], []
-    for recipe, start, stop in spans:
-        block = recipe(*shared)
-        indptr = block.indptr[start : stop + 1]
-        counts.append(np.diff(indptr))
-        indices.append(block.indices[indptr[0] : indptr[-1]])
-        values.append(block.values[indptr[0] : indptr[-1]])
-        if block.weights is not None:
-            weights.append(block.weights[indptr[0] : indptr[-1]])
-    return Block(
-        offsets(np.concatenate(counts)),
-        np.concatenate(indices),
-        np.concatenate(values, dtype=dtype),
-        np.concatenate(weights) if weights else None,
-    )
+def _joined(pieces: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared: Any) -> Made:
+    parts = [_rows_of(recipe(*shared), start, stop) for recipe, start, stop in pieces]
+    if any("event_counts" in part for part in parts):
+        for part in parts:
+            part.setdefault("event_counts", np.ones(len(part["indices"]), np.uint32))
+            part.setdefault("event_values", part["values"])
+    indptr = offsets(np.concatenate([np.diff(part.pop("indptr")) for part in parts]))
+    arrays = {
+        name: np.concatenate([part.pop(name) for part in parts], dtype=dtype if name == "values" else None)
+        for name in list(parts[0])
+    }
+    return from_arrays(arrays | {"indptr": indptr})
+
+
+def _rows_of(made: Made, start: int, stop: int) -> dict[str, np.ndarray]:
+    """The arrays of some rows: views, unless they would keep much else alive."""
+    arrays = arrays_of(made)
+    indptr = arrays.pop("indptr")[start : stop + 1]
+    entries = events = slice(indptr[0], indptr[-1])
+    if (counts := arrays.get("event_counts")) is not None:
+        before, within = int(counts[: indptr[0]].sum()), int(counts[entries].sum())
+        events = slice(before, before + within)
+        if within == indptr[-1] - indptr[0]:
+            del arrays["event_counts"], arrays["event_values"]
+    few = 2 * (indptr[-1] - indptr[0]) < len(arrays["indices"])
+    of_events = ("times", "event_values", "event_weights")
+    cut = {name: array[events if name in of_events else entries] for name, array in arrays.items()}
+    return {name: array.copy() if few else array for name, array in cut.items()} | {"indptr": indptr}

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._folders.arrays import damaged
 from .._folders.folder import ArrayReader, Folder, expecting_format
-from .blocks import index_type
-from .matrix import Block, Matrix, ValueSummary
+from .._readers.times import KINDS
+from .blocks import EVENT_ARRAYS, index_type
+from .duplicates import DUPLICATES
+from .matrix import Block, Events, Matrix, Timeline, ValueSummary
 
 if TYPE_CHECKING:
     from .._ids import Ids
@@ -36,20 +38,24 @@ def array_name(part: str, block: int) -> str:
 
 
 def format_version(matrix: Matrix) -> int:
-    """A release that knows no weights must refuse a store that has them, and can read any other."""
-    return 1 if matrix.mean_weight is None else 2
+    """The oldest that holds the matrix, so that a release refuses only what it cannot read."""
+    return 3 if matrix.times else 1 if matrix.mean_weight is None else 2
 
 
 def attributes(matrix: Matrix, left_out: LeftOut) -> dict[str, Any]:
-    weights = {"weights": {"mean": matrix.mean_weight, "unit": matrix.weight_unit}}
-    return {
+    attrs = {
         "transposed": matrix.transposed,
         "entries": matrix.n_entries,
         "values": matrix.values._asdict(),
         "groups": matrix.groups,
         "fingerprint": matrix.fingerprint,
         "left_out": left_out._asdict(),
-    } | ({} if matrix.mean_weight is None else weights)
+    }
+    if matrix.mean_weight is not None:
+        attrs["weights"] = {"mean": matrix.mean_weight, "unit": matrix.weight_unit}
+    if matrix.times:
+        attrs["times"] = {name: value for name, value in vars(matrix.times).items() if name != "loaders"}
+    return attrs
 
 
 @dataclass(frozen=True)
@@ -65,14 +71,38 @@ class BlockLoader:
     def __call__(self) -> Block:
         indptr, indices, values = self.indptr(), self.indices(), self.values()
         if indptr[0] != 0 or indptr[-1] != len(indices) or (indptr[1:] < indptr[:-1]).any():
-            raise self._damaged(self.indptr, "does not match its block")
+            raise _damaged(self.indptr, "does not match its block")
         if indices.max() >= self.n_cols:
-            raise self._damaged(self.indices, "names a column that the store does not have")
+            raise _damaged(self.indices, "names a column that the store does not have")
         return Block(indptr, indices, values, None if self.weights is None else self.weights())
 
-    @staticmethod
-    def _damaged(array: ArrayReader, problem: str) -> Exception:
-        return damaged(array.root / array.generation / array.name / "c/0", problem)
+
+@dataclass(frozen=True)
+class EventLoader:
+    """Reads the events behind one block, with the same care."""
+
+    times: ArrayReader
+    counts: ArrayReader | None
+    values: ArrayReader | None
+    weights: ArrayReader | None
+
+    def __call__(self) -> Events:
+        events = events_of(
+            self.times(), *(each and each() for each in (self.counts, self.values, self.weights))
+        )
+        counts = events.counts
+        if self.counts and counts is not None and (counts.min() < 1 or counts.sum() != len(events.times)):
+            raise _damaged(self.counts, "does not match its block")
+        return events
+
+
+def events_of(times: Any, *others: Any) -> Events:
+    """From the arrays as they are stored."""
+    return Events(times.astype(np.float64, copy=False), *others)
+
+
+def _damaged(array: ArrayReader, problem: str) -> Exception:
+    return damaged(array.root / array.generation / array.name / "c/0", problem)
 
 
 def contents_of(folder: Folder, ids: tuple[Ids, Ids] | None = None) -> Contents:
@@ -113,8 +143,36 @@ def contents_of(folder: Folder, ids: tuple[Ids, Ids] | None = None) -> Contents:
             location=folder.location,
             mean_weight=float(attrs["weights"]["mean"]) if weighted else None,
             weight_unit=float(attrs["weights"]["unit"]) if weighted else 1.0,
+            times=_timeline(folder, block_entries, weighted) if "times" in attrs else None,
         )
         return Contents(matrix, LeftOut(*(int(attrs["left_out"][name]) for name in LeftOut._fields)), folder)
+
+
+def _timeline(folder: Folder, block_entries: np.ndarray, weighted: bool) -> Timeline:
+    loaders, facts, total = [], folder.attrs["times"], 0
+    for k, entries in enumerate(block_entries.tolist()):
+        times, counts, values, weights = (array_name(part, k) for part in EVENT_ARRAYS)
+        repeats = counts in folder
+        loader = EventLoader(
+            folder.reader(times),
+            folder.reader(counts) if repeats else None,
+            folder.reader(values) if repeats else None,
+            folder.reader(weights) if weighted else None,
+        )
+        events = loader.times.record["shape"][0] if repeats else entries
+        _expect(loader.times, events, "uint32", "float64")
+        if loader.counts and loader.values:
+            _expect(loader.counts, entries, "uint32")
+            _expect(loader.values, events, "float32", "float64")
+        if loader.weights:
+            _expect(loader.weights, events, "float64")
+        loaders.append(loader)
+        total += events
+    if total != facts["n_events"] or facts["kind"] not in KINDS or facts["duplicates"] not in DUPLICATES[1:]:
+        raise ValueError("the times disagree with their description")
+    first, last, whole = float(facts["first"]), float(facts["last"]), bool(facts["whole"])
+    column = None if facts["column"] is None else str(facts["column"])
+    return Timeline(facts["kind"], first, last, total, facts["duplicates"], whole, loaders, column)
 
 
 def _expect(array: ArrayReader, length: int, *dtypes: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._readers.times import spelled
 from .blocks import whole_number
 from .contents import Contents
 
@@ -37,6 +38,9 @@ def describe(contents: Contents, rank: int | None) -> dict[str, Any]:
     }
     if matrix.mean_weight is not None:
         facts["mean_weight"] = matrix.mean_weight * matrix.weight_unit
+    if times := matrix.times:
+        first, last = (spelled(time, times.kind) for time in (times.first, times.last))
+        facts["times"] = {"first": first, "last": last, "events": times.n_events}
     if rank is not None:
         rank = whole_number("rank", rank, 1)
         if rank > min(m, n):

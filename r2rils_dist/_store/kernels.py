@@ -26,6 +26,7 @@ def partition(
     cols: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray | None,
+    times: np.ndarray | None,
     row_table: np.ndarray,
     col_table: np.ndarray,
     cursors: np.ndarray,
@@ -45,6 +46,8 @@ def partition(
         entry.value = values[k]
         if weights is not None:
             entry.weight = weights[k]
+        if times is not None:
+            entry.time = times[k]
 
 
 @kernel
@@ -86,6 +89,7 @@ def scatter_by_row(
     indices: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray | None,
+    times: np.ndarray | None,
 ) -> None:
     for entry in entries:
         row = np.uint64(entry.row - first_row)
@@ -97,6 +101,9 @@ def scatter_by_row(
         prefetch(values, slot + 8, (0,))
         if weights is not None:
             weights[np.uint64(slot)] = entry.weight
+        if times is not None:
+            times[np.uint64(slot)] = entry.time
+            prefetch(times, slot + 8, (0,))
 
 
 @kernel

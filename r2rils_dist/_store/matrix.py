@@ -62,6 +62,7 @@ class Timeline:
     last: float
     n_events: int  # more than the entries if the log repeats pairs
     duplicates: str  # the rule that made one entry of a pair's events
+    whole: bool  # whether every time is a whole number
     loaders: Sequence[Callable[[], Events]]  # picklable; one for each block
     column: str | None = None  # the name under which the times were read
 

@@ -50,6 +50,8 @@ class Store:
         train_path: Any,
         test_path: Any,
         *,
+        by: str = "random",
+        at: Any = None,
         test_share: float = 0.1,
         seed: int = 0,
         overwrite: bool = False,
@@ -57,17 +59,44 @@ class Store:
         memory: int | str | None = None,
         storage_options: Options = None,
     ) -> tuple[Store, Store]:
-        """Write the entries to two stores at random, and return (train, test).
+        """Write the entries to two stores, and return (train, test).
 
-        Both have this store's shape and ids. Every row and column that has entries keeps at least one
-        for training, so on very sparse data the test store gets less than ``test_share``.
+        Parameters
+        ----------
+        by
+            "random" holds out about ``test_share`` of the entries, but leaves every row and column one for
+            training; both stores have this store's shape and ids. "time" holds out the entries after a cut.
+            "last" holds out the latest entry of each row that has another. These two need a store with
+            times, and each part has only its own ids.
+        at
+            The cut, as a date, time or number. By default ``test_share`` of the entries are later.
+        seed
+            Decides a random split, and between a row's latest entries if they have one time.
         """
         from .split import split
 
         resources = Resources.of(client, memory)
         paths = train_path, test_path
-        train, test = split(self._contents, paths, test_share, seed, overwrite, storage_options, resources)
+        train, test = split(
+            self._contents, paths, by, at, test_share, seed, overwrite, storage_options, resources
+        )
         return Store(train), Store(test)
+
+    def export(self, path: Any, *, overwrite: bool = False, storage_options: Options = None) -> int:
+        """Write the columns of ``to_dask_dataframe`` to a Parquet or CSV file; return the number of lines."""
+        from .._folders.table_file import Output
+        from .export import export
+
+        return export(self._matrix, Output(path, overwrite, storage_options))
+
+    def to_dask_dataframe(self) -> Any:
+        """The entries as a lazy Dask frame: row, col, value, and weight and time if the store has them.
+
+        A store with times gives each line of its log, so a repeated pair comes as often as it occurred.
+        """
+        from .export import dask_frame
+
+        return dask_frame(self._matrix)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the sampling pattern, and return the matplotlib figure."""

@@ -32,6 +32,7 @@ def partition(
     cols: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray | None,
+    times: np.ndarray | None,
     row_table: np.ndarray,
     col_table: np.ndarray,
     cursors: np.ndarray,
@@ -41,6 +42,8 @@ def partition(
     out["row"], out["col"], out["value"] = row_table[rows[order], 0], col_table[cols[order], 0], values[order]
     if weights is not None:
         out["weight"] = weights[order]
+    if times is not None:
+        out["time"] = times[order]
 
 
 def summarise(

@@ -107,8 +107,8 @@ def test_a_zero_is_left_out_and_counted(write, values):
 def test_a_negative_value_is_refused_with_cures(write):
     path = write("user,item,plays\n1,1,2\n1,2,-1\n")
     with pytest.raises(InputError, match="line 3: the value -1 is negative") as refusal:
-        interactions(path, skip_bad_lines=True)
-    leave_out, explicit = cures(refusal.value)
+        interactions(path)
+    explicit, leave_out = cures(refusal.value)
     assert interactions(path, **leave_out).entries == [(1, 1, 2)]
     assert read_cured(path, explicit) == [(1, 1, 2), (1, 2, -1)]
 

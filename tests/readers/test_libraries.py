@@ -12,6 +12,7 @@ import xarray as xr
 import r2rils_dist as rd
 from r2rils_dist._ids import Ids, canonical, one_spelling
 from r2rils_dist._readers import open_source
+from r2rils_dist._store import as_store
 from tests.readers.helpers import read
 
 ENTRIES = [("ann", "x", 4.0), ("bob", "y", 2.0), ("ann", "y", 1.0)]
@@ -101,3 +102,30 @@ def test_ids_that_differ_only_in_their_unicode_form(tmp_path):
     assert rd.ingest(frame.assign(user=frame.user.str.normalize("NFC")), tmp_path / "b").shape == (1, 2)
     with pytest.warns(rd.DataWarning, match="is unknown, but differs only in its Unicode form"):
         assert Ids([composed]).positions([apart]).tolist() == [-1]
+
+
+def test_arrays_that_only_fill_takes_point_to_it(tmp_path):
+    cube = xr.DataArray(np.ones((2, 3, 4)), coords={"t": [0, 1], "y": [0, 1, 2], "x": [0, 1, 2, 3]})
+    cube.to_netcdf(tmp_path / "cube.nc", engine="scipy")
+    cube.to_dataset(name="v").to_zarr(tmp_path / "cube.zarr", consolidated=False)
+    for data in cube, cube.values, cube.stack(cell=("y", "x")), tmp_path / "cube.nc", tmp_path / "cube.zarr":
+        with pytest.raises(rd.InputError, match=r"fill\(data, rank\)|r2rils fill"):
+            as_store(data)
+
+
+def test_weights_along_one_dimension_are_broadcast():
+    array = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], coords={"t": [5, 6], "y": [7, 8]})
+    weights = xr.DataArray([0.25, 0.5], coords={"y": [8, 7]})
+    for data in array, array.chunk({"t": 1}):
+        assert read(data, weights=weights) == [
+            (5, 7, 1, 0.5),
+            (5, 8, 2, 0.25),
+            (6, 7, 3, 0.5),
+            (6, 8, 4, 0.25),
+        ]
+
+
+def test_a_fit_is_warned_of_labelled_rows_that_have_no_value():
+    frame = pd.DataFrame([[1, np.nan], [np.nan, np.nan], [2, 3]], index=["a", "b", "c"], columns=["x", "y"])
+    with pytest.warns(rd.DataWarning, match="1 of the 3 rows have no value"):
+        as_store(frame, advise=True)

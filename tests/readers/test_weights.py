@@ -143,7 +143,7 @@ def test_pairs_to_predict_need_no_weights(write):
         (LONG.to_csv(index=False).encode(), {"weights": W}),
         (LONG, {"weights": "rating"}),
         (FRAME, {"weights": "rating", "columns": "user,item,rating"}),
-        (FRAME, {"weights": "trust", "implicit": True}),
+        (b"1 2 3\n", {"weights": "3", "layout": "lists"}),
         (LONG, {"weights": FRAME.trust[1:]}),
         (DENSE, {"weights": "w"}),
         (DENSE, {"weights": W}),

@@ -19,7 +19,8 @@ from r2rils_dist._folders.writer import FolderWriter
 from r2rils_dist._readers import Batch, Source
 from r2rils_dist._store import as_store, check_visible
 from r2rils_dist._store.ingestion import partition
-from r2rils_dist._store.ingestion.pipeline import ingest_into
+from r2rils_dist._store.ingestion.inputs import Inputs
+from r2rils_dist._store.ingestion.pipeline import draft_into
 from r2rils_dist._store.resources import Resources
 from tests.store.helpers import as_dict, contents, files_in, fingerprint, frame_of, random_entries
 
@@ -241,7 +242,9 @@ def test_memory_does_not_grow_with_the_entries(tmp_path, duplicates):
         with FolderWriter(tmp_path, "store", overwrite=True, durable=False) as writer:
             tracemalloc.start()
             try:
-                ingest_into(writer, source, Resources.of(False, "100MiB"), 100_000, duplicates)
+                draft_into(
+                    writer, Inputs(source, duplicates), Resources.of(False, "100MiB"), 100_000
+                ).publish()
                 return tracemalloc.get_traced_memory()[1]
             finally:
                 tracemalloc.stop()

@@ -2,7 +2,7 @@
 
 from .. import options as o
 from ..options import Option, choice, flag
-from ..reading import DUPLICATES
+from ..reading import DUPLICATES, FEEDBACK
 from ..values import number, text, whole
 from .command import ENTRIES, Command, out_options
 
@@ -11,8 +11,14 @@ COMMANDS = (
         "ingest",
         "stores",
         "turn files of entries into a store",
-        {"SOURCE...": "files, folders, globs or URLs; - is standard input"},
-        (*out_options("store"), DUPLICATES, o.BLOCK_ENTRIES),
+        {"SOURCE...": "files, folders, globs, URLs or stores, even the one at --out; - is standard input"},
+        (
+            *out_options("store"),
+            Option("since", "TIME", text, "leave out the entries whose times are older"),
+            FEEDBACK,
+            DUPLICATES,
+            o.BLOCK_ENTRIES,
+        ),
         reads=True,
         heavy=True,
     ),
@@ -25,13 +31,28 @@ COMMANDS = (
             Option("train", "STORE", text, "where the training entries go", required=True),
             Option("test", "STORE", text, "where the test entries go", required=True),
             o.OVERWRITE,
+            choice(
+                "by", "random|time|last", "hold out the latest entries, or each row's last (default: random)"
+            ),
+            Option("at", "TIME", text, "with --by time, hold out the entries after this time"),
             Option("test_share", "X", number, "the share of the entries that is held out (default: 0.1)"),
             o.SEED,
+            FEEDBACK,
             DUPLICATES,
             o.SCRATCH,
         ),
         reads=True,
         heavy=True,
+    ),
+    Command(
+        "export",
+        "stores",
+        "write a store's entries to a table",
+        {"STORE": "a folder or a URL"},
+        (
+            Option("out", "FILE", text, ".parquet, .csv or .tsv; - is standard output", required=True),
+            o.OVERWRITE,
+        ),
     ),
     Command(
         "info",

@@ -109,9 +109,15 @@ def _folder(system: Any, folder: str, name: str, above: str = "") -> list[File]:
     root = folder.rstrip("/") + "/"
     found = {details["name"].rstrip("/"): details for details in system.ls(folder, detail=True)}
     found.pop(root[:-1], None)
-    for marker, kind in (("zarr.json", "a Zarr folder"), ("_delta_log", "a Delta table")):
-        if root + marker in found:
-            raise InputError(f"{name} is {kind}, not a folder of data files. Export its entries to Parquet.")
+    if any(root + marker in found for marker in ("zarr.json", ".zgroup", ".zarray")):
+        raise InputError(
+            f"{name} is a Zarr folder, not a folder of data files. Fill an array's gaps with r2rils fill, or "
+            "open it with xarray or Dask and pass the array. A store of r2rils must be named by its own path."
+        )
+    if root + "_delta_log" in found:
+        raise InputError(
+            f"{name} is a Delta table, not a folder of data files. Export its entries to Parquet."
+        )
     files = []
     for path in _data_paths(found, root):
         child, details = path.rpartition("/")[2], found[path]

@@ -74,7 +74,7 @@ def open_parquet(file: File, options: ReadOptions, pairs: bool, first: Taken | N
         options, among_columns = replace(options, first_column="labels"), index
     preview = preview_of(file.name, names, head, options)
     layout = roles_after(first, preview, options, pairs) or arrange(preview, options, pairs)
-    plan = TablePlan.of(file.name, layout, options, pairs)
+    plan = TablePlan.of(file.name, layout, options, pairs, preview)
     parts = [partial(_read, file, plan, in_use(plan, names), among_columns, *run) for run in _runs(sizes)]
     entries = sum(sizes) * (len(layout.values) if isinstance(layout, Wide) else 1)
     source = plan.source(parts, portable=file.portable, entries_hint=entries)

@@ -45,7 +45,7 @@ def roles_after(first: Taken | None, preview: Preview, options: ReadOptions, pai
         names = [folded(name) for name in preview.names]
         wanted = [folded(earlier.names[k]) for k in roles.used]
         if all(names.count(name) == 1 for name in wanted):
-            return Roles(*map(names.index, wanted))
+            return Roles(*roles.placed(map(names.index, wanted)))
     if options.columns and (preview.names or not earlier.names):
         return choose_roles(preview, options, pairs)
     same_width = preview.width == earlier.width
@@ -60,7 +60,7 @@ def roles_after(first: Taken | None, preview: Preview, options: ReadOptions, pai
 
 
 def _all_familiar(preview: Preview, roles: Roles) -> bool:
-    return familiar(preview.names or ()).keys() >= set(range(len(roles.used[:3])))
+    return familiar(preview.names or ()).keys() >= set(range(2 if roles.value is None else 3))
 
 
 def joined(name: str, files: Sequence[Opened]) -> Source:

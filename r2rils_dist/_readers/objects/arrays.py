@@ -22,12 +22,14 @@ from .weights import weights_of_shape
 
 MAX_SIDE = 2**31 - 1
 _BYTES_A_SIDE = 32  # the least that a store and a fit hold for each row and each column
+FILL_CURE = "To fill its gaps as it is, use fill(data, rank)."
 
 
 def checked_shape(name: str, shape: Any) -> tuple[int, int]:
     """A declared shape, refused before anything of its size is allocated."""
     if len(shape) != 2:
-        raise InputError(f"{name} has the shape {tuple(shape)}. A matrix needs two dimensions.")
+        cure = f" {FILL_CURE}" if len(shape) > 2 else ""
+        raise InputError(f"{name} has the shape {tuple(shape)}. A matrix needs two dimensions.{cure}")
     m, n = map(int, shape)
     if min(m, n) < 0:
         raise InputError(f"{name} declares the impossible shape {m} x {n}. Write it again.")

@@ -63,22 +63,29 @@ def open_arrow(table: pa.Table, options: ReadOptions, pairs: bool) -> Source:
 
 
 def roles_in_tuple(name: str, length: int, options: ReadOptions, pairs: bool) -> Roles:
-    """A tuple holds the row ids, the column ids and the values, in this order."""
-    if length == 4 and options.weight_column in (3, "4"):
-        return Roles(0, 1, 2, 3)
-    if options.weight_column is not None:
+    """A tuple holds the row ids, the column ids and the values, in this order, and then weights or times."""
+    weight, time = (_place(column, length) for column in (options.weight_column, options.time))
+    if options.weight_column is not None and weight is None:
         raise InputError(
             f"{name} has no such column of weights. Give weights as an array, one for each value."
         )
+    if options.time is not None and time in (None, weight):
+        raise InputError(f"{name} has no such column of times. Give (rows, cols, values, times) and time=3.")
+    free = [k for k in range(length) if k not in (weight, time)]
     ids_only = pairs or options.layout == "pairs"
-    if length == 2 and not (ids_only or options.implicit):
+    if len(free) == 2 and not (ids_only or options.pairs_suffice):
         raise InputError(
-            f"{name} has 2 items, so it holds pairs of ids with no values. Give three: (rows, cols, values). "
-            + PAIRS_CURE
+            f"{name} has {length} items, so it holds pairs of ids with no values. Give three: "
+            f"(rows, cols, values). {PAIRS_CURE}"
         )
-    if length not in (2, 3):
+    if len(free) not in (2, 3):
         raise InputError(f"{name} has {length} items. Give three: (rows, cols, values).")
-    return Roles(0, 1, None if ids_only or length == 2 else 2)
+    return Roles(0, 1, None if ids_only or len(free) == 2 else free[2], weight, time)
+
+
+def _place(column: Any, length: int) -> int | None:
+    """The position in a tuple that an option gives, if it lies after the ids."""
+    return next((k for k in range(2, length) if column in (k, str(k + 1))), None)
 
 
 def open_triplets(arrays: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
@@ -89,8 +96,8 @@ def open_triplets(arrays: Sequence[Any], options: ReadOptions, pairs: bool) -> S
     arrays = _of_equal_length(name, arrays)
     if options.implicit and roles.value is not None and _holds_times(name, arrays[roles.value], options):
         roles = roles._replace(value=None)
-    plan = TablePlan.of(name, roles, options, pairs)
-    return table_source(plan, arrays, options.weight_values)
+    preview = None if roles.time is None else preview_of(name, None, arrays, options)
+    return table_source(TablePlan.of(name, roles, options, pairs, preview), arrays, options.weight_values)
 
 
 def _holds_times(name: str, column: Any, options: ReadOptions) -> bool:

@@ -146,13 +146,16 @@ def open_dask_table(array: Any, options: ReadOptions, pairs: bool) -> Source:
 def open_dask_triplets(columns: Sequence[Any], options: ReadOptions, pairs: bool) -> Source:
     """Row ids, column ids and values as Dask arrays or series."""
     name = "the tuple of Dask collections"
-    plan = TablePlan.of(name, roles_in_tuple(name, len(columns), options, pairs), options, pairs)
+    roles = roles_in_tuple(name, len(columns), options, pairs)
     arrays = [_as_array(column) for column in columns]
     if len({array.shape for array in arrays}) > 1 or arrays[0].ndim != 1:
         raise InputError(
             f"{name} has the shapes {[a.shape for a in arrays]}. Make them flat and equally long."
         )
-    chunks = arrays[0].chunks
+    preview = None
+    if roles.time is not None:
+        preview = preview_of(name, None, [_computed(array[:PREVIEW_LINES]) for array in arrays], options)
+    plan, chunks = TablePlan.of(name, roles, options, pairs, preview), arrays[0].chunks
     used = [array.rechunk(chunks) for array in in_use(plan, arrays)]
     if options.weight_values is not None:
         used.append(_chunked_like(name, options.weight_values, chunks))

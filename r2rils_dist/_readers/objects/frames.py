@@ -29,6 +29,8 @@ def open_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, pairs: boo
     source = table_source(plan, columns_of(frame, with_index), weights)
     if isinstance(plan.layout, Wide) and all(_counts_from_zero(axis) for axis in frame.axes):
         return replace(source, shape=frame.shape) if with_index else source  # just as its array would be
+    if isinstance(plan.layout, Wide) and with_index and frame.index.is_unique:
+        return replace(source, labelled_shape=(len(frame), len(plan.layout.values)))
     return source
 
 
@@ -59,6 +61,7 @@ def plan_frame(name: str, frame: Any, options: ReadOptions, pairs: bool) -> tupl
         options.layout == "auto"
         and not options.columns
         and options.weight_column is None
+        and options.time is None
         and _is_pivot(head, labels)
     ):
         options = replace(options, layout="wide")
@@ -68,12 +71,14 @@ def plan_frame(name: str, frame: Any, options: ReadOptions, pairs: bool) -> tupl
         with_index = _index_holds_ids(head, labels, options, needed)
         if with_index and isinstance(options.weight_column, Integral) and options.weights >= 0:
             options = replace(options, weights=options.weights + head.index.nlevels)
+        if with_index and isinstance(options.time, Integral) and int(options.time) >= 0:
+            options = replace(options, time=int(options.time) + head.index.nlevels)
         names = [*(level or "?" for level in head.index.names), *labels] if with_index else labels
         unnamed = not with_index and _counts_from_zero(head.columns)
         preview = preview_of(name, None if unnamed else names, columns_of(head, with_index), options)
         if roles := choose_roles(preview, options, pairs):
             log.info("%s: %s", name, preview.describe(roles))
-            return TablePlan.of(name, roles, options, pairs), with_index
+            return TablePlan.of(name, roles, options, pairs, preview), with_index
     return _plan_wide(name, head, labels, replace(options, layout="wide"), pairs)
 
 
@@ -124,6 +129,8 @@ def _is_pivot(frame: pd.DataFrame, labels: list[Any]) -> bool:
 def _index_holds_ids(frame: pd.DataFrame, labels: list[Any], options: ReadOptions, needed: int) -> bool:
     """Whether ids were moved into the index, as ``set_index`` and ``groupby`` do."""
     levels = [str(level) for level in frame.index.names if level is not None and level not in labels]
+    if options.time in levels:
+        return True
     if options.columns:
         return any(column in levels for column in (*options.columns, options.weight_column))
     if len(familiar([str(label) for label in labels[:100]]).keys() & {ROW, COL}) == 2:

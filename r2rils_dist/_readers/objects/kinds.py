@@ -74,6 +74,8 @@ def is_table(array: Any, options: ReadOptions, pairs: bool) -> bool:
         return False
     if options.columns or options.layout in ("triplets", "pairs"):
         return True
+    if options.time is not None and array.shape[1] <= 5:
+        return True
     return array.shape[1] == 2 and (pairs or (options.implicit and array.dtype.kind != "b"))
 
 

@@ -15,6 +15,7 @@ from ..._ids import BadId, canonical
 from ..faults import shown
 from ..options import ReadOptions
 from ..source import Batch, Source
+from .arrays import FILL_CURE
 
 _NAME = "the DataArray"
 
@@ -29,7 +30,13 @@ def open_labelled(
     """``open_matrix`` reads the bare array, which may be Dask's."""
     if array.ndim != 2:
         raise InputError(
-            f"{_NAME} has the dimensions {array.dims}, and a matrix needs two. Select one matrix, with sel."
+            f"{_NAME} has the dimensions {array.dims}, and a matrix needs two. Select one matrix, with sel. "
+            + FILL_CURE
+        )
+    if stacked := [name for name in array.dims if getattr(array.indexes.get(name), "nlevels", 1) > 1]:
+        raise InputError(
+            f"{_NAME} has several coordinates stacked in {shown(stacked[0])}, and a row or a column needs "
+            f"one id. Drop them with reset_index. {FILL_CURE}"
         )
     if is_labelled(options.weights):
         options = replace(options, weights=_aligned(options.weights, array).data)
@@ -37,18 +44,21 @@ def open_labelled(
     ids = [_ids(array, dimension) for dimension in array.dims]
     if all(side is None for side in ids):
         return source
-    return replace(source.mapped(partial(_with_ids, ids[0], ids[1])), shape=None)
+    return replace(source.mapped(partial(_with_ids, ids[0], ids[1])), shape=None, labelled_shape=array.shape)
 
 
 def _aligned(weights: Any, array: Any) -> Any:
-    if set(weights.dims) != set(array.dims):
+    if not set(weights.dims) <= set(array.dims):
         raise InputError(
             f"weights has the dimensions {weights.dims}. Give it those of the values, {array.dims}."
         )
     shared = {
         name: array.indexes[name] for name in array.dims if {name} <= {*array.indexes} & {*weights.indexes}
     }
-    return weights.reindex(shared).transpose(*array.dims)
+    weights = weights.reindex(shared)
+    if weights.ndim < array.ndim:
+        weights = (weights.chunk() if array.chunks else weights).broadcast_like(array)
+    return weights.transpose(*array.dims)
 
 
 def _ids(array: Any, dimension: Any) -> pa.Array | None:

@@ -1,14 +1,14 @@
-"""The three roles of columns, and the names that people give them."""
+"""The roles of columns, and the names that people give them."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-ROW, COL, VALUE = range(3)
-ROLE_NAMES = ("row ids", "column ids", "values", "weights")
+ROW, COL, VALUE, WEIGHT = range(4)
+ROLE_NAMES = ("row ids", "column ids", "values", "weights", "times")
 
 
 class Roles(NamedTuple):
@@ -18,10 +18,21 @@ class Roles(NamedTuple):
     col: int
     value: int | None = None  # None where only pairs are read
     weight: int | None = None
+    time: int | None = None
 
     @property
     def used(self) -> list[int]:
         return [k for k in self if k is not None]
+
+    def traits(self) -> dict[str, Any]:
+        """What a ``Source`` says of a table with these columns."""
+        timed = self.time is not None
+        return {"weighted": self.weight is not None, "timed": timed, "counts": timed and self.value is None}
+
+    def placed(self, items: Iterable[Any]) -> list[Any]:
+        """An item for each column in use, as one for each role, with None where a role has no column."""
+        rest = iter(items)
+        return [None if k is None else next(rest) for k in self]
 
 
 _ROWS = "user|customer|cust|reviewer|member|person|visitor|client|rater|viewer|reader|listener|student"
@@ -47,6 +58,16 @@ _PATTERNS = {role: [re.compile(rank) for rank in ranks] for role, ranks in _RANK
 _TIME = re.compile(
     r"ts|(unix|review|rating|event)*(time|date|datetime|timestamp)(ms|utc)?|(creat|rat|updat)edat"
 )
+# Numbers that place or label an interaction, and do not measure it.
+_NO_AMOUNT = re.compile(
+    r".*(position|slot|rank|ranking|index|idx|order|sequence|type|category|code|version|weekday|ofday|ofweek)"
+    r"|pos|seq|step|page|(page|line|seq|sequence|order|invoice)(no|nr|num|number)|invoice|session"
+    r"|hour|day|dow|week|month|quarter|year|age|gender|zip|lat|lon|lng|latitude|longitude"
+)
+_AMOUNT = re.compile(
+    r"quantit|qty|amount|count|units|total|strength|confidence|weight|click|view|play|listen|purchase|visit"
+    r"|freq|times|duration|second|minute|hours|spent|^n$|^num"
+)
 _INDEX = re.compile(r"index|idx|unnamed0|indexlevel0|nulldaskindex")
 
 
@@ -71,6 +92,17 @@ def familiar(names: Sequence[str]) -> dict[int, list[int]]:
 
 def names_a_time(name: str) -> bool:
     return bool(_TIME.fullmatch(folded(name)))
+
+
+def names_no_amount(name: str) -> bool:
+    """Such as position, order_number or weekday, but not items_per_order."""
+    return bool(_NO_AMOUNT.fullmatch(folded(name))) and not re.search(
+        r"(?i)(^|[\W_])(per|times|in)[\W_]", name
+    )
+
+
+def names_an_amount(name: str) -> bool:
+    return bool(_AMOUNT.search(folded(name)))
 
 
 def names_a_key(name: str) -> bool:

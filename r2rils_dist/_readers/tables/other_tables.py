@@ -49,9 +49,14 @@ def check_attributes(preview: Preview, roles: Roles, named: Collection[int]) -> 
         )
 
 
-def too_few_columns(preview: Preview, needed: int, weight: int | None) -> InputError:
+def too_few_columns(
+    preview: Preview, needed: int, weight: int | None = None, time: int | None = None
+) -> InputError:
     what = "a row id and a column id" if needed == 2 else "a row id, a column id and a value"
     start = f"{preview.name} has too few columns for {what}"
+    if time is not None:
+        cure = PAIRS_CURE if needed == 3 else "Check which column time names."
+        return InputError(f"{start}, beside the times. {preview.listing()} {cure}")
     if weight is not None:
         return InputError(
             f"{start}, beside the weights. {preview.listing()} If they are the values, leave out weights."

@@ -12,8 +12,11 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError
 from ..._ids import holds_any
+from ..dates import Written
 from ..faults import shown
 from ..notation import Notation, matches
+from ..options import ReadOptions
+from ..times import UNIX_SECONDS, TimeFormat
 from .names import ROLE_NAMES, Roles, folded
 
 MAX_COLUMNS = 1_000_000
@@ -64,7 +67,13 @@ class Preview:
         return shown(self.names[k]) if self.names and self.names[k] else f"column {k + 1}"
 
     def describe(self, roles: Roles) -> str:
-        return ", ".join(f"{ROLE_NAMES[role]} from {self.label(k)}" for role, k in enumerate(roles.used))
+        pairs = zip(ROLE_NAMES, roles, strict=True)
+        return ", ".join(f"{role} from {self.label(k)}" for role, k in pairs if k is not None)
+
+    def time_format(self, roles: Roles, options: ReadOptions) -> TimeFormat | None:
+        if roles.time is None:
+            return None
+        return TimeFormat(options.dayfirst).learn(self.column(roles.time), self.notation)
 
     def listing(self) -> str:
         cells = self.names or (self.line(0) if len(self) else [])
@@ -155,9 +164,13 @@ class Preview:
         known = self.known(k)
         if not (self.numeric[k] and len(known)):
             return False
-        spans = [(3e8 * unit, 2.6e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
+        spans = [(UNIX_SECONDS[0] * unit, UNIX_SECONDS[1] * unit) for unit in (1, 1e3, 1e6, 1e9)]
         spans += [(19e6 * unit, 21e6 * unit) for unit in (1, 1e6)]
         return any(low <= known.min() and known.max() <= high for low, high in spans)
+
+    def dates(self, k: int) -> bool:
+        """Whether the column holds dates as text."""
+        return bool(self.texts[:, k].any() and np.isfinite(Written(self.column(k)[:16]).seconds(True)).any())
 
     def whole_times(self, k: int) -> bool:
         return self.times(k) and not self.fractional(k)

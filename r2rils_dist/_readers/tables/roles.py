@@ -13,7 +13,7 @@ from ..faults import option, warn
 from ..options import ReadOptions
 from .names import ROLE_NAMES, VALUE, Roles, familiar, folded, names_a_time, names_an_index, names_labels
 from .other_tables import check_attributes, check_numbers, too_few_columns
-from .pairs import PAIRS_CURE, has_no_values
+from .pairs import PAIRS_CURE, check_strengths, has_no_values, no_strengths, point_to_times
 from .preview import Preview
 from .role_checks import check_roles, unclear
 
@@ -22,60 +22,78 @@ def choose_roles(preview: Preview, options: ReadOptions, pairs: bool) -> Roles |
     """The columns of a table of triplets or pairs, or None for a wide table."""
     if options.layout == "wide":
         return None
-    column = options.weight_column
-    weight = None if column is None else preview.position(column, column in (preview.names or ()))
-    ids_only = pairs or options.layout == "pairs" or (options.implicit and len(options.columns) == 2)
+    weight, time = (
+        None if column is None else preview.position(column, column in (preview.names or ()))
+        for column in (options.weight_column, options.time)
+    )
+    ids_only = pairs or options.layout == "pairs" or (options.pairs_suffice and len(options.columns) == 2)
     needed = 2 if ids_only else 3
     roles = (
         _as_given(preview, options.columns, needed)
         if options.columns
-        else _found(preview, options, needed, weight)
+        else _found(preview, options, needed, weight, time)
     )
     if roles is None:
         return None
-    roles = roles._replace(weight=weight)
+    roles = roles._replace(weight=weight, time=time)
     if len(set(roles.used)) < len(roles.used):
-        which = "columns names" if weight is None else "columns and weights name"
-        raise InputError(f"{preview.name}: {which} the same column twice. Give different ones.")
+        twice = next(k for k in roles.used if roles.used.count(k) > 1)
+        given = {"columns": twice in roles[:3], "weights": twice == weight, "time": twice == time}
+        which = [name for name, names_it in given.items() if names_it]
+        raise InputError(
+            f"{preview.name}: {' and '.join(which)} name{'s' * (len(which) == 1)} the same column twice. "
+            "Give different ones."
+        )
     if roles.value is not None and not options.columns:
         check_numbers(preview, roles)
+    if options.advise and time is None and (options.implicit or options.layout == "pairs"):
+        point_to_times(preview, roles)
     return roles
 
 
-def _found(preview: Preview, options: ReadOptions, needed: int, weight: int | None) -> Roles | None:
-    claims = familiar(["" if k == weight else name for k, name in enumerate(preview.names or ())])
-    if needed == 3 and options.implicit and (ids := _as_pairs(preview, claims)):
-        check_attributes(preview, ids, claims)
-        return ids
+def _found(
+    preview: Preview, options: ReadOptions, needed: int, weight: int | None, time: int | None
+) -> Roles | None:
+    taken = [k for k in (weight, time) if k is not None]
+    may_be_wide = options.layout == "auto" and not taken
+    claims = familiar(["" if k in taken else name for k, name in enumerate(preview.names or ())])
+    if needed == 3 and options.pairs_suffice and (ids := _ids_alone(preview, claims, taken)):
+        taken += no_strengths(preview, ids)
+        if has_no_values(preview, ids, taken):
+            check_attributes(preview, ids._replace(weight=weight, time=time), claims)
+            return ids
     named = {role: found[0] for role, found in claims.items() if role < needed}
     settled = len(named) == needed and all(len(claims[role]) == 1 for role in named)
     if settled and (preview.width < 9 or all(len(folded(preview.label(k))) > 1 for k in named.values())):
         return Roles(*(named[role] for role in range(needed)))
-    may_be_wide = options.layout == "auto" and weight is None
     if may_be_wide and needed == 3 and not settled and _evidently_wide(preview):
         return None
     for role in named:
         if len(claims[role]) > 1:
             rivals = " and ".join(map(preview.label, claims[role][:2]))
             raise unclear(preview, f"both {rivals} could hold the {ROLE_NAMES[role]}")
-    roles, spare = _in_order(preview, named, needed, claims.get(VALUE, []), weight)
-    if roles.value is not None and _as_pairs(preview, claims):  # nothing else could be the value either
+    if preview.width - len(taken) < needed:
+        raise too_few_columns(preview, needed, weight, time)
+    roles, spare = _in_order(preview, named, needed, [*claims.get(VALUE, []), *taken])
+    ids = None if roles.value is None else _ids_alone(preview, claims, taken)
+    if ids and has_no_values(preview, ids, taken):  # nothing else could be the value either
         check_numbers(preview, roles)
     check_roles(preview, roles, named, spare, may_be_wide=options.layout == "auto")
     if needed == 3:
-        check_attributes(preview, roles, named)
+        check_attributes(preview, roles._replace(time=time), named)
+    if options.implicit and roles.value is not None and VALUE not in named:
+        check_strengths(preview, roles.value)
     return roles
 
 
-def _as_pairs(preview: Preview, claims: dict[int, list[int]]) -> Roles | None:
-    """The two columns of ids, if no other holds values."""
+def _ids_alone(preview: Preview, claims: dict[int, list[int]], taken: list[int]) -> Roles | None:
+    """The two columns that would be the ids, if no name claims another for the values."""
     if VALUE in claims or any(len(found) > 1 for found in claims.values()):
         return None
     try:
-        ids = _in_order(preview, {role: found[0] for role, found in claims.items()}, 2, [])[0]
+        return _in_order(preview, {role: found[0] for role, found in claims.items()}, 2, taken)[0]
     except InputError:
         return None
-    return ids if has_no_values(preview, ids) else None
 
 
 def _as_given(preview: Preview, columns: tuple, needed: int) -> Roles:
@@ -108,11 +126,11 @@ def _evidently_wide(preview: Preview) -> bool:
 
 
 def _in_order(
-    preview: Preview, named: dict[int, int], needed: int, values: list[int], weight: int | None = None
+    preview: Preview, named: dict[int, int], needed: int, taken: list[int]
 ) -> tuple[Roles, list[int]]:
     """Give the roles that no name claims to the other columns, from the left. Also returns what is spare."""
     names = preview.names or ["?"] * preview.width
-    free = [k for k in range(preview.width) if k not in named.values() and k not in (*values, weight)]
+    free = [k for k in range(preview.width) if k not in named.values() and k not in taken]
     wanted = [role for role in range(needed) if role not in named]
     for is_extra in (
         lambda k: k == 0 and names_an_index(names[k]) and preview.distinct(k),
@@ -122,7 +140,7 @@ def _in_order(
         rest = [k for k in free[:64] if not is_extra(k)] + free[64:]
         free = rest if len(rest) >= len(wanted) else free
     if len(free) < len(wanted):
-        raise too_few_columns(preview, needed, weight)
+        raise too_few_columns(preview, needed)
     chosen = named | dict(zip(wanted, free, strict=False))
     roles, spare = Roles(*(chosen[role] for role in range(needed))), free[len(wanted) :]
     if spare and wanted and (roles.used != sorted(roles.used) or spare[0] < max(roles.used)):

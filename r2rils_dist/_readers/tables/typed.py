@@ -15,8 +15,9 @@ from ..faults import Faults, Serials, log
 from ..notation import Notation, trimmed
 from ..options import ReadOptions
 from ..source import Batch, Source
+from ..times import TimeFormat
 from ..values import is_plain_numbers, is_text, values_as_arrow
-from .names import Roles
+from .names import WEIGHT, Roles
 from .preview import Preview, check_width, preview_lines
 from .roles import choose_roles
 from .wide import Wide, arrange
@@ -32,20 +33,35 @@ class TablePlan:
     skip: bool
     pairs: bool
     weighted: bool
+    time_format: TimeFormat | None
 
     @classmethod
-    def of(cls, name: str, layout: Roles | Wide, options: ReadOptions, pairs: bool) -> TablePlan:
-        return cls(
-            name, layout, Notation.of(options), options.skip_bad_lines, pairs, options.weights is not None
+    def of(
+        cls,
+        name: str,
+        layout: Roles | Wide,
+        options: ReadOptions,
+        pairs: bool,
+        preview: Preview | None = None,
+    ) -> TablePlan:
+        """``preview`` is needed if the table has times."""
+        time_format = (
+            preview.time_format(layout, options)
+            if preview is not None and isinstance(layout, Roles)
+            else None
         )
+        weighted = options.weights is not None
+        return cls(name, layout, Notation.of(options), options.skip_bad_lines, pairs, weighted, time_format)
 
     def source(self, parts: Sequence[Callable[[], Iterator[Batch]]], **details: Any) -> Source:
-        return Source(self.name, parts, weighted=self.weighted, **details)
+        if isinstance(self.layout, Roles):
+            details |= self.layout.traits()
+        return Source(self.name, parts, **details | {"weighted": self.weighted})
 
     def batches(self, columns: Sequence[Any], offset: int = 0) -> Iterator[Batch]:
         """Entries from the columns in use, in the order of their roles, or from all of a wide table's.
 
-        Weights come last: one column, or one for each of a wide table's columns of values.
+        Weights that lie apart come last: one column, or one for each of a wide table's columns of values.
         """
         step = BATCH_ENTRIES if isinstance(self.layout, Roles) else max(16, 4 * BATCH_ENTRIES // len(columns))
         for start in range(0, len(columns[0]), step):
@@ -53,7 +69,10 @@ class TablePlan:
             records = Serials(offset + start, offset + start + len(some[0]))
             faults = Faults(self._locate, skip=self.skip, skippable=not self.pairs)
             if isinstance(self.layout, Roles):
-                yield batch_of(some, records, self.notation, faults)
+                placed = self.layout.placed(some)
+                if self.weighted and self.layout.weight is None:
+                    placed[WEIGHT] = some[-1]
+                yield batch_of(placed, records, self.notation, faults, self.time_format)
             else:
                 yield self._wide_batch(self.layout, some, records[:], faults)
 
@@ -114,7 +133,7 @@ def plan_table(
     """Work out the layout, and say what was taken."""
     layout = choose_roles(preview, options, pairs) or arrange(preview, options, pairs, labels)
     log.info("%s: %s", preview.name, described(preview, layout))
-    return TablePlan.of(preview.name, layout, options, pairs)
+    return TablePlan.of(preview.name, layout, options, pairs, preview)
 
 
 def described(preview: Preview, layout: Roles | Wide) -> str:

@@ -52,7 +52,7 @@ def open_delimited(
         span.file.size * lines // size * max(len(scanner.values), 1) if span.file.codec is None else None
     )
     if isinstance(layout, Roles):
-        parts = [partial(_read_triplets, scanner, part) for part in span.cut()]
+        parts = [partial(_read_triplets, scanner, layout, part) for part in span.cut()]
     else:
         parts = [
             partial(_WideReader(scanner, layout).read, part)
@@ -63,9 +63,8 @@ def open_delimited(
         notes.append("decimal commas")
     if start.preamble > (preview.names is not None):
         notes.append(f"entries from line {start.preamble + 1}")
-    source = Source(
-        name, parts, span.file.portable, entries_hint=entries, weighted=scanner.weight is not None
-    )
+    traits = layout.traits() if isinstance(layout, Roles) else {}
+    source = Source(name, parts, span.file.portable, entries_hint=entries, **traits)
     return Opened(source, f"{described(preview, layout)} ({', '.join(notes)})", Taken(preview, layout))
 
 
@@ -79,11 +78,16 @@ def _scanner(
     preview, least = start.preview, None
     values: Sequence[int]
     if isinstance(layout, Roles):
-        ids, values, weight = tuple(layout.used[:2]), layout.used[2:3], layout.weight
-        sample = pa.concat_arrays([preview.cells[:0], *map(preview.column, layout.used[2:])])
+        ids, weight, time = tuple(layout.used[:2]), layout.weight, layout.time
+        values, time_format = (
+            [] if layout.value is None else [layout.value],
+            preview.time_format(layout, options),
+        )
+        numbers = [k for k in (layout.value, weight) if k is not None]
+        sample = pa.concat_arrays([preview.cells[:0], *map(preview.column, numbers)])
         least = _least_fields(preview, layout)
     else:
-        ids, values, weight = layout.labels, layout.values, None
+        ids, values, weight, time, time_format = layout.labels, layout.values, None, None, None
         sample = preview.cells.filter(np.tile(np.isin(np.arange(preview.width), values), len(preview)))[
             :20_000
         ]
@@ -103,6 +107,8 @@ def _scanner(
         header,
         least,
         weight,
+        time,
+        time_format,
     )
 
 
@@ -112,9 +118,9 @@ def _least_fields(preview: Preview, roles: Roles) -> int:
     return last + 1 if preview.numeric[last] else preview.width
 
 
-def _read_triplets(scanner: Scanner, span: Span) -> Iterator[Batch]:
+def _read_triplets(scanner: Scanner, roles: Roles, span: Span) -> Iterator[Batch]:
     for columns, lines, faults in scanner.scan(span):
-        yield batch_of(columns, lines, scanner.notation, faults)
+        yield batch_of(roles.placed(columns), lines, scanner.notation, faults, scanner.time_format)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from ..tables.preview import Preview
 def are_telling(names: list[str], options: ReadOptions) -> bool:
     """Whether these are names that the user gave, or names that people commonly use."""
     given = {folded(column) for column in options.columns if isinstance(column, str) and not column.isdigit()}
+    if isinstance(options.time, str) and not options.time.isdigit() and options.time in names:
+        return True
     if given and given <= set(map(folded, names)):
         return True
     return not any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names[:3]) and len(familiar(names)) >= 2

@@ -20,8 +20,10 @@ from ..files.siblings import Opened, Taken, roles_after
 from ..notation import Notation
 from ..options import ReadOptions
 from ..source import Batch, Source
+from ..tables.names import Roles
 from ..tables.preview import PREVIEW_LINES, check_width
 from ..tables.typed import preview_of
+from ..times import TimeFormat
 from .lines import Chunk, Span, with_line_feeds
 
 _START = re.compile(
@@ -68,21 +70,24 @@ def open_json_lines(
     kinds = [
         next((type(record[key]) for record in parsed if record.get(key) is not None), str) for key in used
     ]
-    reader = _Reader(used, kinds, Notation.of(options), options.skip_bad_lines, pairs)
+    time_format = preview.time_format(roles, options)
+    reader = _Reader(roles, used, kinds, Notation.of(options), time_format, options.skip_bad_lines, pairs)
     source = Source(
         name,
         [partial(reader.read, part) for part in span.cut(quotes=False)],
         span.file.portable,
-        weighted=roles.weight is not None,
+        **roles.traits(),
     )
     return Opened(source, f"{preview.describe(roles)} (JSON Lines)", Taken(preview, roles))
 
 
 @dataclass(frozen=True)
 class _Reader:
+    roles: Roles
     keys: list[Any]
     kinds: list[type]  # of their values in the first lines
     notation: Notation
+    time_format: TimeFormat | None
     skip_bad_lines: bool
     pairs: bool
 
@@ -90,7 +95,7 @@ class _Reader:
         for chunk in span.chunks():
             faults = Faults(span.locate, skip=self.skip_bad_lines, skippable=not self.pairs)
             columns, lines = self._with_arrow(chunk) or self._line_by_line(chunk, faults)
-            yield batch_of(columns, lines, self.notation, faults)
+            yield batch_of(self.roles.placed(columns), lines, self.notation, faults, self.time_format)
 
     def _with_arrow(self, chunk: Chunk) -> tuple[list[Any], np.ndarray] | None:
         """The fast way, for as long as every line is an object and every key keeps its type."""

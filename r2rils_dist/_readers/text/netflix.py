@@ -11,10 +11,13 @@ import numpy as np
 from ..._errors import InputError
 from ..._ids import canonical
 from ..entries import batch_of
+from ..faults import option
 from ..files.siblings import Opened
 from ..notation import Notation
 from ..options import ReadOptions
 from ..source import Batch, Source
+from ..tables.names import names_a_time
+from ..times import TimeFormat
 from .dialect import contents_of, usual
 from .fields import split
 from .lines import Chunk, Span, with_line_feeds
@@ -40,6 +43,8 @@ def open_netflix(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> 
             "Use it with predict, or with implicit feedback."
         )
     values = range(0) if pairs or width < 2 else range(1, 2)
+    time = _date_column(name, width, options.time)
+    time_format = None if time is None else TimeFormat(options.dayfirst)
     scanner = Scanner(
         delimiter,
         width,
@@ -48,10 +53,24 @@ def open_netflix(span: Span, head: Chunk, options: ReadOptions, pairs: bool) -> 
         Notation.of(options),
         options.skip_bad_lines,
         pairs,
-        least=1 + len(values),
+        least=1 + len(values) if time is None else width,
+        time=time,
+        time_format=time_format,
     )
-    source = Source(name, [partial(_read, scanner, span)], span.file.portable)
+    source = Source(name, [partial(_read, scanner, span)], span.file.portable, timed=time is not None)
     return Opened(source, "the Netflix Prize layout, with users as rows and films as columns")
+
+
+def _date_column(name: str, width: int, time: str | int | None) -> int | None:
+    """The lines have no header, so any usual name of a time stands for their third field."""
+    if time is None:
+        return None
+    if width < 3 or not (time in (2, "3") or names_a_time(str(time))):
+        raise InputError(
+            f"{name} has no column {time!r}. In the Netflix Prize layout, lines user,rating,date have their "
+            f"times under {option('time', 'date')}."
+        )
+    return 2
 
 
 def _headings(chunk: Chunk) -> Iterator[tuple[int, slice, str]]:
@@ -87,7 +106,9 @@ def _read(scanner: Scanner, span: Span) -> Iterator[Batch]:
             raise faults.error(lines[0], "no line such as '17:' names the film of this rating. Add one above")
         entries = np.array(starts, np.int64)[under] != lines
         users, *values = (column.filter(entries) for column in columns)
+        if scanner.time is not None:
+            values.insert(1, None)  # no weights
         cols = canonical(films).take(under[entries])
-        yield batch_of([users, cols, *values], lines[entries], scanner.notation, faults)
+        yield batch_of([users, cols, *values], lines[entries], scanner.notation, faults, scanner.time_format)
         done = int(under[-1]) if len(lines) else 0
         del starts[:done], films[:done]

@@ -14,6 +14,7 @@ from ..faults import Faults, option, shown
 from ..notation import Notation, matches, trimmed
 from ..options import WHITESPACE
 from ..tables.preview import NUMBER
+from ..times import TimeFormat
 from .fast_path import read_clean
 from .fields import SEPARATOR, Fields, split
 from .lines import Chunk, Span
@@ -43,7 +44,9 @@ class Scanner:
     preamble: int = 0  # lines before the first record
     header: tuple[str, ...] = ()  # the first names in the header, which files joined by cat repeat
     least: int | None = None  # fields that a record must have, if it may stop short of the width
-    weight: int | None = None  # the column to give last
+    weight: int | None = None  # the column to give after the values
+    time: int | None = None  # the column to give last
+    time_format: TimeFormat | None = None
 
     def scan(self, span: Span, chunks: Iterable[Chunk] | None = None) -> Iterator[Scanned]:
         held = Chunk(b"", 1, 0)
@@ -80,6 +83,8 @@ class Scanner:
     def _clean_columns(self, chunk: Chunk) -> tuple[list[pa.Array], np.ndarray] | None:
         numbers = [k for k in (*self.values[:1], self.weight) if k is not None]
         types = dict.fromkeys(self.ids, pa.string()) | dict.fromkeys(numbers, pa.float64())
+        if self.time is not None and self.time_format is not None:
+            types[self.time] = self.time_format.parsed_as or pa.string()
         found = len(self.values) <= 1 and read_clean(chunk, self.delimiter, self.width, types, self.notation)
         if not found:
             return None
@@ -120,8 +125,7 @@ class Scanner:
         columns = [self._as_ids(fields.column(k)) for k in self.ids]
         if self.values:
             columns.append(fields.select(self.values))
-        if self.weight is not None:
-            columns.append(fields.column(self.weight))
+        columns += [fields.column(k) for k in (self.weight, self.time) if k is not None]
         return columns, fields.lines, faults
 
     def _misfit(self, fields: Fields, i: int) -> str:

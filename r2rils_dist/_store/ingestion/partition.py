@@ -9,13 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..._ids import Ids
-from ..blocks import Outline, entry_type, offsets
+from ..blocks import Outline, offsets, stored_weights
 from ..resources import Resources
 from ..twins import loops_for
 from .runs import BYTES_AN_ENTRY, CodedRun
 from .spill import Parcel, Spill
-
-LEAST_WEIGHT = np.finfo(np.float32).tiny  # beside the largest; a smaller one is raised to it
 
 
 class _Placed(NamedTuple):
@@ -48,12 +46,12 @@ def partition_runs(
         outline.row_ids,
         outline.col_ids,
         outline.transposed,
-        outline.dtype,
+        outline.entry_type,
         outline.weight_unit,
         starts,
         spill,
     )
-    task_bytes = max(run.length for run in runs) * BYTES_AN_ENTRY
+    task_bytes = max((run.facts.length for run in runs), default=0) * BYTES_AN_ENTRY
     parcels = []
     for k, parcel in enumerate(
         resources.map(_partition, runs, label="partition", task_bytes=task_bytes, shared=shared)
@@ -68,21 +66,24 @@ def _partition(
     row_ids: Ids,
     col_ids: Ids,
     transposed: bool,
-    dtype: np.dtype,
+    entry_type: np.dtype,
     weight_unit: float | None,
     starts: np.ndarray,
     spill: Spill,
 ) -> Parcel:
     rows, cols = _unpacked(run, int(transposed), row_ids), _unpacked(run, int(not transposed), col_ids)
-    values = run.parcel.loader(4)().astype(dtype, copy=False)
-    weights = None
-    if weight_unit is not None:  # dividing before narrowing makes the user's unit irrelevant
-        weights = (run.parcel.loader(5)() / weight_unit).clip(LEAST_WEIGHT).astype(np.float32)
+    values, fields = run.parcel.loader(4)().astype(entry_type["value"], copy=False), entry_type.names or ()
+    weights = times = None
+    if weight_unit is not None:
+        weights = run.parcel.loader(5)()
+        weights = stored_weights(weights, weight_unit) if entry_type["weight"] == np.float32 else weights
+    if "time" in fields:
+        times = run.parcel.loader(5 + (weights is not None))().astype(entry_type["time"], copy=False)
     blocks = np.searchsorted(starts[1:], rows.positions, side="right")
     bounds = offsets(np.bincount(blocks, rows.counts, len(starts) - 1).astype(np.int64))
     tables = rows.table(rows.positions, blocks), cols.table(cols.positions)
-    entries = np.empty(len(values), entry_type(dtype, weights is not None))
+    entries = np.empty(len(values), entry_type)
     loops_for(len(values)).partition(
-        rows.codes, cols.codes, values, weights, *tables, bounds[:-1].copy(), entries
+        rows.codes, cols.codes, values, weights, times, *tables, bounds[:-1].copy(), entries
     )
     return spill.put([entries[a:b] for a, b in pairwise(bounds.tolist())])

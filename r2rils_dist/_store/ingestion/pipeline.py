@@ -1,51 +1,70 @@
 """Ingest: from batches in any order to sorted blocks, in bounded memory.
 
-    read        each part of the input  ->  runs, and a count of every id         (runs.py)
+    read        each part of the input  ->  coded runs, and each id's count       (runs.py)
     outline     the counts              ->  positions, orientation, block bounds   (blocks.py)
     partition   each run                ->  its entries for each block             (partition.py)
-    sort        each block's entries    ->  the block in CSR form                  (sorting.py, repeats.py)
+    sort        each block's entries    ->  the block in CSR form                  (sorting.py)
 
 The stages run in parallel, on threads or on a cluster. What passes between them is in a ``Spill``.
+A store among the inputs joins at the last stage, if its order holds (base.py).
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
 from ..._folders.writer import FolderWriter
-from ..._ids import Ids, warn_of_twins
-from ..._readers.source import Source
+from ..._readers import Source
+from ..._readers.faults import warn
 from .. import assemble
-from ..blocks import BLOCK_ENTRIES, Loader, Outline, narrowed, recut, row_starts
-from ..contents import Contents
-from ..matrix import Block
+from ..blocks import (
+    BLOCK_ENTRIES,
+    Log,
+    Made,
+    Outline,
+    Recipe,
+    arrays_of,
+    from_arrays,
+    narrowed,
+    recut,
+    row_starts,
+)
+from ..duplicates import RepeatedPair, merged
 from ..resources import MIB, Resources
-from ..visible import able_to_write
+from ..visible import able_to_write, check_visible
 from . import partition, runs
-from .repeats import RepeatedPair, without_repeats
-from .sorting import sorted_block
+from .base import Base, Kept, Placed, count_kept
+from .inputs import Inputs
+from .outline import check_shape, outline_of
+from .overlap import Probes, warn_of_overlap
+from .sorting import sorted_log
 from .spill import ArrayLoader, Parcel, Scratch, Spill
 
 log = logging.getLogger("r2rils_dist.store")
 
-MOST_IDS = 2**31 - 1
 ALWAYS_HELD = 4 * MIB
 SORTING_BYTES = 224 * MIB  # what is held on the way must leave this free for a full block
 HELD_ON_THE_WAY = 256 * MIB  # at most, for a store that goes to disk in any case
 
 
-def ingest_into(
-    writer: FolderWriter, source: Source, resources: Resources, block_entries: int | None, duplicates: str
-) -> Contents:
+def draft_into(
+    writer: FolderWriter, inputs: Inputs, resources: Resources, block_entries: int | None
+) -> assemble.Draft:
+    """Write a store, all but its publication."""
     resources = able_to_write(writer.place, resources)
+    if inputs.base is not None:
+        check_visible(inputs.base.matrix, resources.client)
+        resources = resources if inputs.base.matrix.location else resources.local()
     with ExitStack() as cleanup:
         if writer.place.local or resources.client is not None:
             beside = writer.place / "spill"
@@ -58,84 +77,105 @@ def ingest_into(
         if resources.client is None:
             spare = max((resources.room - SORTING_BYTES) // 3, ALWAYS_HELD)
             spill.allowance = min(allowance_of(resources), HELD_ON_THE_WAY, spare)
-        reading = read_source(source, spill, resources)
-        draft = build(source, reading, spill, writer, resources, block_entries, duplicates)
-    return draft.publish()
+        reading, kept = read_inputs(inputs, spill, resources)
+        return build(inputs, reading, kept, spill, writer, resources, block_entries)
 
 
 def allowance_of(resources: Resources) -> int:
     return max(resources.room // 6, ALWAYS_HELD)
 
 
-def check_shape(shape: Sequence[int], name: str, resources: Resources) -> None:
-    if max(shape) > MOST_IDS:
-        raise InputError(f"{name} has {max(shape):,} rows or columns, and the limit is {MOST_IDS:,}.")
-    resources.require(sum(shape) * runs.BYTES_AN_ID, f"The shape {shape[0]:,} x {shape[1]:,} of {name}")
-
-
-def read_source(source: Source, spill: Spill, resources: Resources) -> runs.Reading:
+def read_inputs(inputs: Inputs, spill: Spill, resources: Resources) -> tuple[runs.Reading, Kept | None]:
+    """The runs of the source, and the counts of what is kept of the base."""
+    source, base, kept = inputs.source, inputs.base, None
     if source.shape is not None:
         check_shape(source.shape, source.name, resources)
-    reading = runs.read_runs(source, spill, resources)
+    reading = runs.read_runs(source, spill, resources, _sample_until(base, inputs.duplicates))
+    count = sum(run.facts.length for run in reading.runs)
+    if base is not None:
+        probes = Probes.of(reading.samples, base.matrix)
+        kept, found = count_kept(base, probes, resources)
+        warn_of_overlap(probes, found, base.matrix, inputs.added)
+        count += int(kept.row_counts.sum())
     left_out = {"missing values": reading.missing, "bad lines": reading.bad_lines}
-    note = "".join(f"; {what} left out: {count:,}" for what, count in left_out.items() if count)
-    if not reading.runs:
-        raise InputError(f"{source.name} has no entries{note}. Give data with at least one observed value.")
+    note = "".join(f"; {what} left out: {number:,}" for what, number in left_out.items() if number)
+    if not count:
+        cure = "Give data with at least one observed value" + (
+            ", and not before since." if source.timed else "."
+        )
+        raise InputError(f"{source.name} has no entries{note}. {cure}")
     level = logging.WARNING if reading.bad_lines else logging.INFO
-    log.log(
-        level, "Read %s entries from %s%s.", f"{sum(r.length for r in reading.runs):,}", source.name, note
-    )
-    return reading
+    log.log(level, "Read %s entries from %s%s.", f"{count:,}", source.name, note)
+    return reading, kept
 
 
-def _outline(source: Source, reading: runs.Reading, resources: Resources) -> Outline:
-    declared = [Ids.range(n, source.first_id) for n in source.shape] if source.shape else [None, None]
-    sides = [census.in_order(ids) for census, ids in zip((reading.rows, reading.cols), declared, strict=True)]
-    shape = [len(ids) for ids, _ in sides]
-    check_shape(shape, source.name, resources)
-    for (ids, _), side in zip(sides, ("row", "column"), strict=True):
-        warn_of_twins(ids, side)
-    transposed = shape[1] > shape[0]
-    (row_ids, row_counts), (col_ids, _) = sides[::-1] if transposed else sides
-    dtype = np.result_type(*{run.dtype for run in reading.runs})
-    unit = max(run.largest_weight or 0 for run in reading.runs) or None
-    return Outline(
-        transposed, row_ids, col_ids, row_counts, dtype, reading.missing, reading.bad_lines, weight_unit=unit
+def _sample_until(base: Base | None, duplicates: str) -> float | None:
+    """The latest time of a line that could count twice; None if none could, unnoticed."""
+    if base is None or duplicates == "error":
+        return None
+    return (
+        base.matrix.times.last if base.matrix.times else math.inf if duplicates in ("sum", "mean") else None
     )
 
 
 def build(
-    source: Source,
+    inputs: Inputs,
     reading: runs.Reading,
+    kept: Kept | None,
     spill: Spill,
     writer: FolderWriter | None,
     resources: Resources,
     block_entries: int | None,
-    duplicates: str,
 ) -> assemble.Draft:
-    outline = _outline(source, reading, resources)
-    starts = row_starts(outline.row_counts, block_entries)
+    outline, duplicates = outline_of(inputs, reading, kept, resources), inputs.duplicates
+    placed = Placed(kept, outline) if kept and outline.transposed == kept.base.matrix.transposed else None
+    if kept and not (placed and placed.stays_sorted):
+        whole = runs.read_runs(kept.base.source(), spill, resources)
+        reading.runs[:0], placed = whole.runs, None
+        if outline.transposed != kept.base.matrix.transposed:
+            outline = _recounted(outline, whole)
+    starts, shared = row_starts(outline.row_counts, block_entries), placed.shared if placed else ()
     task_bytes = _block_bytes(outline, starts, resources)
     parcels = partition.partition_runs(reading.runs, outline, starts, spill, resources)
-    recipes = _recipes(parcels, outline, starts, duplicates)
+    recipes = _recipes(parcels, placed, outline, starts, duplicates)
     if duplicates != "error":
         # Merging changes the counts, and with them the bounds: the store must be that of a clean input.
         merge = partial(_spill_block, spill)
-        merged = list(resources.map(merge, recipes, label="merge", task_bytes=2 * task_bytes))
+        blocks = list(resources.map(merge, recipes, label="merge", task_bytes=2 * task_bytes, shared=shared))
         for parcel in parcels:
             spill.discard(parcel)
-        loaders, counts, dtypes = zip(*merged, strict=True)
+        loaders, counts, dtypes = zip(*blocks, strict=True)
         row_counts = np.concatenate(counts)
         repeats = int(outline.row_counts.sum() - row_counts.sum())
-        outline = replace(outline, row_counts=row_counts, dtype=np.result_type(*set(dtypes)), repeats=repeats)
-        old, starts = starts, row_starts(row_counts, block_entries)
-        recipes = recut(loaders, old, starts, outline.dtype)
         if repeats:
-            log.info("Merged %s repeats of pairs, by the rule '%s'.", f"{repeats:,}", duplicates)
+            _report_repeats(repeats, inputs, outline)
+        dtype = np.result_type(*set(dtypes))
+        outline = replace(outline, row_counts=row_counts, dtype=dtype, repeats=outline.repeats + repeats)
+        old, starts, shared = starts, row_starts(row_counts, block_entries), ()
+        recipes = recut(loaders, old, starts, outline.dtype)
     try:
-        return assemble.assemble(outline, starts, recipes, writer, resources)
+        return assemble.assemble(outline, starts, recipes, writer, resources, shared)
     except RepeatedPair as repeat:
-        raise _named(repeat, outline, source) from None
+        raise _named(repeat, outline, inputs.source) from None
+
+
+def _recounted(outline: Outline, whole: runs.Reading) -> Outline:
+    """The base's stored columns have become the rows, and each was counted as 1."""
+    ids, counts = (whole.cols if outline.transposed else whole.rows).total()
+    row_counts = outline.row_counts.copy()
+    row_counts[outline.row_ids.positions(ids)] += counts.astype(np.int64) - 1
+    return replace(outline, row_counts=row_counts)
+
+
+def _report_repeats(repeats: int, inputs: Inputs, outline: Outline) -> None:
+    log.info("Merged %s repeats of pairs, by the rule '%s'.", f"{repeats:,}", inputs.duplicates)
+    averages = inputs.duplicates == "mean" or (inputs.duplicates == "sum" and outline.weight_unit is not None)
+    if averages and outline.repeats:
+        warn(
+            "A store without times does not know how many lines made each of its entries, so each counts as "
+            f"one line in a new mean of {'values' if inputs.duplicates == 'mean' else 'weights'}. For the "
+            "mean of all lines, ingest the original files, or keep their times with time= (--time)."
+        )
 
 
 def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> int:
@@ -148,31 +188,37 @@ def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> 
 
 
 def _recipes(
-    parcels: list[Parcel], outline: Outline, starts: np.ndarray, duplicates: str
-) -> Iterator[Loader]:
+    parcels: list[Parcel], placed: Placed | None, outline: Outline, starts: np.ndarray, duplicates: str
+) -> Iterator[Recipe]:
+    counts = outline.row_counts - placed.row_counts if placed else outline.row_counts
     for k, (start, stop) in enumerate(pairwise(starts.tolist())):
         pieces = [parcel.loader(k) for parcel in parcels]
-        yield partial(_sort, pieces, start, outline.row_counts[start:stop], len(outline.col_ids), duplicates)
+        load: Callable[..., Log] = partial(_sort, pieces, start, counts[start:stop], len(outline.col_ids))
+        if placed:
+            load = placed.recipe(start, stop, load if pieces else None)
+        yield partial(_merge, load, start, duplicates, outline.weight_unit)
 
 
-def _sort(
-    pieces: list[ArrayLoader], first_row: int, row_counts: np.ndarray, n_cols: int, duplicates: str
-) -> Block:
-    block = sorted_block([piece() for piece in pieces], first_row, row_counts, n_cols)
-    return without_repeats(block, first_row, duplicates)
+def _sort(pieces: list[ArrayLoader], first_row: int, row_counts: np.ndarray, n_cols: int) -> Log:
+    return sorted_log([piece() for piece in pieces], first_row, row_counts, n_cols)
 
 
-def _spill_block(spill: Spill, recipe: Loader) -> tuple[Loader, np.ndarray, np.dtype]:
-    block = recipe()
-    block = block._replace(values=narrowed(block.values))
-    arrays = [array for array in block if array is not None]
-    parcel = spill.put(arrays)
-    load = partial(_spilled_block, [parcel.loader(k) for k in range(len(arrays))])
-    return load, np.diff(block.indptr), block.values.dtype
+def _merge(
+    load: Callable[..., Log], first_row: int, duplicates: str, unit: float | None, *shared: Any
+) -> Made:
+    return merged(load(*shared), first_row, duplicates, unit)
 
 
-def _spilled_block(pieces: list[ArrayLoader]) -> Block:
-    return Block(*(piece() for piece in pieces))
+def _spill_block(spill: Spill, recipe: Recipe, *shared: Any) -> tuple[Recipe, np.ndarray, np.dtype]:
+    arrays = arrays_of(recipe(*shared))
+    arrays["values"] = narrowed(arrays["values"])
+    parcel = spill.put(list(arrays.values()))
+    load = partial(_spilled_block, {name: parcel.loader(k) for k, name in enumerate(arrays)})
+    return load, np.diff(arrays["indptr"]), arrays["values"].dtype
+
+
+def _spilled_block(pieces: dict[str, ArrayLoader]) -> Made:
+    return from_arrays({name: piece() for name, piece in pieces.items()})
 
 
 def _named(repeat: RepeatedPair, outline: Outline, source: Source) -> InputError:

@@ -1,6 +1,6 @@
-"""Ingest's first stage: read the input into runs.
+"""Ingest's first stage: read the input into coded runs.
 
-A run is a few million consecutive entries with their ids coded apart from all other runs, so the parts
+A coded run is a few million consecutive entries whose ids are coded apart from all others, so the parts
 of the input can be read anywhere and at once. Positions exist only when every id has been seen.
 """
 
@@ -18,10 +18,11 @@ import pyarrow as pa
 from ..._readers.faults import held_warnings, warn
 from ..._readers.source import Batch, Source
 from ..._runtime.control import check_stop
-from ..blocks import narrowed
+from ..blocks import narrowed, narrowed_times
 from ..resources import MIB, Resources
+from .overlap import sample_of
 from .spill import Parcel, Spill
-from .tally import Census, Coded, IdCounts, encode
+from .tally import Census, Coded, encode
 
 RUN_ENTRIES = 2**22
 BYTES_AN_ENTRY = 128  # in a task that reads or partitions, at its peak, which is while it hashes ids
@@ -30,11 +31,37 @@ MAX_WARNINGS = 10  # each part of an input may give its own
 BYTES_AN_ID = 48  # beside the id itself: its count, its hash slot and the copies of a merge
 
 
-class CodedRun(NamedTuple):
-    parcel: Parcel  # the rows' codes and their meaning; the same of the columns; the values; any weights
-    dtype: np.dtype
+class TimeRange(NamedTuple):
+    kind: str
+    dtype: np.dtype  # the narrowest that holds them
+    first: float
+    last: float
+
+
+class Facts(NamedTuple):
+    """What the outline needs to know of some entries."""
+
     length: int
+    dtype: np.dtype  # the narrowest that holds the values
     largest_weight: float | None
+    times: TimeRange | None
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray | None, times: np.ndarray | None, kind: str) -> Facts:
+        span = None
+        if times is not None:
+            times = narrowed_times(times)
+            span = TimeRange(kind, times.dtype, float(times.min()), float(times.max()))
+        return cls(
+            len(values), narrowed(values).dtype, None if weights is None else float(weights.max()), span
+        )
+
+
+class CodedRun(NamedTuple):
+    parcel: (
+        Parcel  # the rows' codes and their meaning; the same of the columns; values; any weights; any times
+    )
+    facts: Facts
 
 
 @dataclass
@@ -46,18 +73,25 @@ class Reading:
     cols: Census = field(default_factory=Census)
     missing: int = 0
     bad_lines: int = 0
+    time_kinds: set[str] = field(default_factory=set)
+    samples: list[Batch] = field(default_factory=list)  # see ``overlap``
 
-    def add(
-        self, runs: list[CodedRun], rows: IdCounts, cols: IdCounts, missing: int = 0, bad_lines: int = 0
-    ) -> None:
-        self.runs += runs
-        self.rows.add(rows)
-        self.cols.add(cols)
-        self.missing += int(missing)
-        self.bad_lines += int(bad_lines)
+    def extend(self, later: Reading) -> None:
+        self.runs += later.runs
+        self.rows.add(later.rows.total())
+        self.cols.add(later.cols.total())
+        self.missing += later.missing
+        self.bad_lines += later.bad_lines
+        self.time_kinds |= later.time_kinds
+        self.samples += later.samples
 
 
-def read_runs(source: Source, spill: Spill, resources: Resources) -> Reading:
+def read_runs(
+    source: Source, spill: Spill, resources: Resources, sample_until: float | None = None
+) -> Reading:
+    """With ``sample_until``, some lines up to that time are kept as samples."""
+    if not source.parts:
+        return Reading()
     resources = resources if source.portable else resources.local()
     threads, parts = resources.threads(), source.parts
     sharing = threads if resources.client is None else 2
@@ -70,12 +104,12 @@ def read_runs(source: Source, spill: Spill, resources: Resources) -> Reading:
         count = min(len(parts), -(-wanted // threads) * threads)
         tasks = [parts[a:b] for a, b in pairwise(np.linspace(0, len(parts), count + 1).round().astype(int))]
     reading = Reading()
-    read = partial(_read_and_report, spill=spill, length=length)
+    read = partial(_read_and_report, spill=spill, length=length, sample_until=sample_until)
     warnings: dict[str, None] = {}
     for result, messages in resources.map(
         read, tasks, label="read", task_bytes=READER_BYTES + length * BYTES_AN_ENTRY
     ):
-        reading.add(*result)
+        reading.extend(result)
         warnings |= dict.fromkeys(messages)
         resources.require(
             4 * (reading.rows.nbytes + reading.cols.nbytes), f"Holding the ids of {source.name}"
@@ -101,32 +135,45 @@ def _gathered(batches: Iterable[Batch], length: int) -> Iterator[list[Batch]]:
 
 
 def _read_and_report(
-    parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
-) -> tuple[tuple[list[CodedRun], IdCounts, IdCounts, int, int], list[str]]:
+    parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int, sample_until: float | None
+) -> tuple[Reading, list[str]]:
     """With the readers' warnings, which on a worker would reach nobody."""
-    with held_warnings() as messages:
-        return _read(parts, spill, length), messages
-
-
-def _read(
-    parts: Sequence[Callable[[], Iterator[Batch]]], spill: Spill, length: int
-) -> tuple[list[CodedRun], IdCounts, IdCounts, int, int]:
     reading = Reading()
-    for batches in _gathered(chain.from_iterable(part() for part in parts), length):
-        reading.missing += sum(batch.missing for batch in batches)
-        reading.bad_lines += sum(batch.bad_lines for batch in batches)
-        batches[:] = [batch for batch in batches if len(batch.values)]
-        if batches:
-            rows, cols = encode([batch.rows for batch in batches]), encode([batch.cols for batch in batches])
-            values = np.concatenate([narrowed(batch.values) for batch in batches])
-            weights = [batch.weights for batch in batches if batch.weights is not None]
-            weights = [np.concatenate(weights, dtype=np.float64)] if weights else []
-            batches.clear()
-            parcel = spill.put([*_packed(rows), *_packed(cols), values, *weights])
-            run = CodedRun(parcel, values.dtype, len(values), float(weights[0].max()) if weights else None)
-            reading.add([run], rows.tally, cols.tally)
-            del rows, cols, values, weights
-    return reading.runs, reading.rows.total(), reading.cols.total(), reading.missing, reading.bad_lines
+    with held_warnings() as messages:
+        for batches in _gathered(chain.from_iterable(part() for part in parts), length):
+            reading.missing += int(sum(batch.missing for batch in batches))
+            reading.bad_lines += int(sum(batch.bad_lines for batch in batches))
+            batches[:] = [batch for batch in batches if len(batch.values)]
+            reading.time_kinds |= {batch.time_kind for batch in batches}
+            if sample_until is not None:
+                samples = (sample_of(batch, sample_until) for batch in batches)
+                reading.samples += [sample for sample in samples if len(sample.values)]
+            if batches:
+                _add_run(reading, batches, spill)
+    for census in reading.rows, reading.cols:
+        census.total()  # here, in parallel
+    return reading, messages
+
+
+def _add_run(reading: Reading, batches: list[Batch], spill: Spill) -> None:
+    """The list is used up."""
+    rows, cols = encode([batch.rows for batch in batches]), encode([batch.cols for batch in batches])
+    values, kind = np.concatenate([narrowed(batch.values) for batch in batches]), batches[0].time_kind
+    weighted = [batch.weights for batch in batches if batch.weights is not None]
+    timed = [narrowed_times(batch.times) for batch in batches if batch.times is not None]
+    batches.clear()
+    weights = np.concatenate(weighted, dtype=np.float64) if weighted else None
+    times = np.concatenate(timed) if timed else None
+    del weighted, timed
+    arrays = [
+        *_packed(rows),
+        *_packed(cols),
+        values,
+        *(each for each in (weights, times) if each is not None),
+    ]
+    reading.runs.append(CodedRun(spill.put(arrays), Facts.of(values, weights, times, kind)))
+    reading.rows.add(rows.tally)
+    reading.cols.add(cols.tally)
 
 
 def _packed(coded: Coded) -> list[np.ndarray]:

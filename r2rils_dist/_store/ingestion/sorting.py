@@ -10,13 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import twins
-from ..blocks import index_type, offsets
-from ..matrix import Block
+from ..blocks import Log, index_type, offsets
 
 DIGIT_BITS = 16
 
 
-def sorted_block(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarray, n_cols: int) -> Block:
+def sorted_log(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarray, n_cols: int) -> Log:
     """``pieces`` are arrays of entries, and the list is used up. ``row_counts`` must be exactly theirs."""
     indptr, dtype = offsets(row_counts), pieces[0].dtype
     if indptr[-1] < twins.COMPILED_FROM:
@@ -30,21 +29,24 @@ def sorted_block(pieces: list[np.ndarray], first_row: int, row_counts: np.ndarra
         for shift in range(0, bits, step):
             pieces[:] = [_sorted_by_digit(pieces, shift, 2**step - 1)]
     indices, values = np.empty(indptr[-1], index_type(n_cols)), np.empty(indptr[-1], dtype["value"])
-    weights = np.empty(indptr[-1], np.float32) if "weight" in (dtype.names or ()) else None
+    weights, times = (
+        np.empty(indptr[-1], dtype[name]) if name in (dtype.names or ()) else None
+        for name in ("weight", "time")
+    )
     cursors = indptr[:-1].copy()
     for piece in pieces:
-        kernels.scatter_by_row(piece, first_row, cursors, indices, values, weights)
+        kernels.scatter_by_row(piece, first_row, cursors, indices, values, weights, times)
     pieces.clear()
-    return Block(indptr, indices, values, weights)
+    return Log(indptr, indices, values, weights, times)
 
 
-def _sorted_by_numpy(pieces: list[np.ndarray], first_row: int, indptr: np.ndarray, n_cols: int) -> Block:
+def _sorted_by_numpy(pieces: list[np.ndarray], first_row: int, indptr: np.ndarray, n_cols: int) -> Log:
     fields = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0].dtype.names or ()}
     pieces.clear()
     indices = fields["col"].astype(index_type(n_cols))
     order = np.lexsort((indices, (fields["row"] - first_row).astype(index_type(len(indptr)))))
-    weights = fields["weight"][order] if "weight" in fields else None
-    return Block(indptr, indices[order], fields["value"][order], weights)
+    weights, times = (fields[name][order] if name in fields else None for name in ("weight", "time"))
+    return Log(indptr, indices[order], fields["value"][order], weights, times)
 
 
 def _sorted_by_digit(pieces: Sequence[np.ndarray], shift: int, mask: int) -> np.ndarray:

@@ -81,9 +81,7 @@ Parcel = InMemory | OnDisk
 def _read(file: Place, start: int, size: int, dtype: np.dtype, expected: int) -> np.ndarray:
     data = file.read(start, size) if size else np.empty(0, np.uint8)
     if data is None or int(checksum(data), 16) != expected:
-        raise OSError(
-            f"The temporary file {file} was removed or changed while in use. CodedRun the job again."
-        )
+        raise OSError(f"The temporary file {file} was removed or changed while in use. Run the job again.")
     return data.view(dtype)
 
 

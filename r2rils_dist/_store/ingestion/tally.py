@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._ids import Ids
+from ..._ids import Ids, canonical
 from ..twins import loops_for
 
 _SMALL_SPAN = 2**16
@@ -80,6 +80,8 @@ class Census:
         """The ids and their counts: as declared, or else ascending, so that input order does not matter."""
         ids, counts = self.total()
         if declared is None:
+            if ids.type == pa.string():  # what is kept of a store's texts may be all integers
+                ids = canonical(ids) if not pc.match_substring_regex(ids, r"[^-0-9]").true_count else ids
             order = pc.sort_indices(ids).to_numpy()
             return Ids(ids.take(order)), counts[order].astype(np.int64)
         positions, spread = declared.positions(ids), np.zeros(len(declared), np.int64)

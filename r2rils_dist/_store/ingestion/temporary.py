@@ -10,21 +10,24 @@ from typing import Any
 from ..._folders.arrays import METADATA
 from ..._folders.folder import group
 from ..._folders.writer import FolderWriter
-from ..._readers import ReadOptions, Source
+from ..._readers import ReadOptions
 from ..contents import Contents
 from ..resources import Resources
 from ..visible import able_to_write
 from .compressed import held_as_it_is, is_compressed
-from .pipeline import allowance_of, build, check_shape, log, read_source
+from .inputs import Inputs
+from .outline import check_shape
+from .pipeline import allowance_of, build, log, read_inputs
 from .spill import Scratch, Spill
 
 RUN_BYTES_AN_ENTRY = 12
 
 
 def temporary_store(
-    data: Any, source: Source, options: ReadOptions, resources: Resources, duplicates: str, parent: Any
+    data: Any, inputs: Inputs, options: ReadOptions, resources: Resources, parent: Any
 ) -> Contents:
-    """``source`` is ``data``, opened. A folder in ``parent`` lives as long as the result's Matrix."""
+    """``inputs`` are ``data``, opened. A folder in ``parent`` lives as long as the result's Matrix."""
+    source = inputs.source
     small = (source.entries_hint or 0) * RUN_BYTES_AN_ENTRY <= allowance_of(resources)
     if small and is_compressed(data, options):
         check_shape(data.shape, source.name, resources)
@@ -42,13 +45,18 @@ def temporary_store(
             resources = able_to_write(scratch.place(), resources)
             # Workers that share no disk with the client can still be sent a store that it holds in memory.
             spill.allowance = allowance_of(Resources.of(False, None)) if resources.client is None else 0
-        reading = read_source(source, spill, resources)
+        reading, kept = read_inputs(inputs, spill, resources)
+        if options.advise and options.implicit and reading.missing and source.shape is None:
+            log.info(
+                "A pair with the value 0 is no interaction, and may be recommended. To keep such pairs out "
+                "of the lists, give them to recommend as exclude= (--exclude-pairs)."
+            )
         if resources.client is None and not spill.overflowed:
             spill.allowance = math.inf
-            return build(source, reading, spill, None, resources, None, duplicates).publish()
+            return build(inputs, reading, kept, spill, None, resources, None).publish()
         log.info("%s is too large to keep in memory, and goes to %s.", source.name, scratch.place())
         with FolderWriter(scratch.place() / "store", "store", durable=False) as writer:
-            contents = build(source, reading, spill, writer, resources, None, duplicates).publish()
+            contents = build(inputs, reading, kept, spill, writer, resources, None).publish()
         spill.place.remove()
         on_failure.pop_all()
     weakref.finalize(contents.matrix, scratch.remove)

@@ -16,10 +16,10 @@ from ..._errors import InputError
 from ..._ids import Ids
 from ..blocks import BLOCK_ENTRIES, BYTES_AN_ENTRY, Outline, entry_type, offsets, row_starts, whole_number
 from ..ingestion.pipeline import check_shape
-from ..ingestion.sorting import sorted_block
+from ..ingestion.sorting import sorted_log
 from ..matrix import Block
 from ..resources import Resources
-from ..split import key_of
+from ..split_random import key_of
 from .draws import BIAS, generate
 
 KINDS = ("ratings", "exact", "interactions")
@@ -135,7 +135,8 @@ def _deal(rng: np.random.Generator, total: int, weights: np.ndarray, room: np.nd
 
 
 def generated_block(rows: RowCounts, columns: Columns) -> Block:
-    return sorted_block([_entries(False, rows, columns)], rows.first, rows.train_counts, len(columns.biases))
+    log = sorted_log([_entries(False, rows, columns)], rows.first, rows.train_counts, len(columns.biases))
+    return Block(*log[:3])
 
 
 def _entries(is_test: bool, rows: RowCounts, columns: Columns) -> np.ndarray:

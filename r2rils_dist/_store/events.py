@@ -1,0 +1,117 @@
+"""Choosing among a store's events by their times, a block at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .blocks import Loader, Log, TimedBlock
+from .duplicates import merged
+from .matrix import Block, Events, Matrix
+from .resources import Resources
+
+BINS = 2**16
+MOST_SORTED = 2**20  # times that are gathered to find the one of a given rank
+
+Choice = Callable[[Log, int], np.ndarray]  # from a block's log and its first row, a mask of its events
+
+
+def earlier(block: Block, events: Events, cut: float, duplicates: str, weight_unit: float) -> TimedBlock:
+    """A block as it would be without its events after ``cut``. The rest is the matrix's own."""
+    kept = Log.of(block, events, weight_unit).only(events.times <= cut)
+    made = merged(kept, 0, duplicates, weight_unit)
+    assert isinstance(made, TimedBlock)
+    return made
+
+
+@dataclass(frozen=True)
+class LogLoader:
+    """Loads the log behind one block of a store."""
+
+    block: Loader
+    events: Callable[[], Events] | None
+    first_row: int
+    weight_unit: float
+    positive: bool  # leave out the entries whose value is not
+
+    def __call__(self, choice: Choice | None = None) -> Log:
+        block, events = self.block(), self.events() if self.events else None
+        log = Log.of(block, events, self.weight_unit)
+        if self.positive and block.values.min() <= 0:
+            log = log.only(events.spread(block.values > 0) if events else block.values > 0)
+        return log if choice is None else log.only(choice(log, self.first_row))
+
+
+def log_loaders(matrix: Matrix, *, events: bool = True, positive: bool = False) -> list[LogLoader]:
+    """Without ``events``, a repeated pair stays the one entry that it has become."""
+    timed = matrix.times.loaders if matrix.times and events else [None] * len(matrix.loaders)
+    blocks = zip(matrix.loaders, timed, matrix.row_starts.tolist(), strict=False)
+    return [LogLoader(*block, matrix.weight_unit, positive) for block in blocks]
+
+
+class Window(NamedTuple):
+    """Chooses the events from ``first`` to ``last``, both included."""
+
+    first: float = -math.inf
+    last: float = math.inf
+
+    def __call__(self, log: Log, first_row: int) -> np.ndarray:
+        assert log.times is not None
+        return (log.times >= np.float64(self.first)) & (log.times <= np.float64(self.last))
+
+
+def time_cut(matrix: Matrix, later_share: float, resources: Resources | None = None) -> float | None:
+    """The time after which that share of the events lie, or fewer if times are equal, but at least one.
+
+    None if all events have the same time.
+    """
+    times = matrix.times
+    assert times is not None
+    if times.first == times.last:
+        return None
+    resources = resources or Resources.of(False, None)
+    task_bytes = 32 * times.n_events / len(times.loaders)
+
+    def over_blocks(function: Callable[..., Any], *bounds: float) -> Iterator[Any]:
+        return resources.map(partial(function, *bounds), times.loaders, label="times", task_bytes=task_bytes)
+
+    # Narrow the range that holds the time of this rank, until its times are few enough to sort.
+    rank = math.floor((1 - later_share) * (times.n_events - 1) + 1e-9)
+    low, high, count = times.first, times.last, times.n_events
+    while count > MOST_SORTED and low < high:
+        counts = sum(over_blocks(_histogram, low, high))
+        k = int(np.searchsorted(np.cumsum(counts), rank, side="right"))
+        rank, count = rank - int(counts[:k].sum()), int(counts[k])
+        ranges = list(over_blocks(_range_of_bin, low, high, k))
+        low, high = min(each[0] for each in ranges), max(each[1] for each in ranges)
+    cut = low if low == high else np.partition(np.concatenate([*over_blocks(_within, low, high)]), rank)[rank]
+    return float(cut if cut < times.last else max(over_blocks(_latest_before, cut)))
+
+
+def _within(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:
+    times = load().times
+    return times[(times >= low) & (times <= high)]
+
+
+def _bins(times: np.ndarray, low: float, high: float) -> np.ndarray:
+    return ((times - low) / (high - low) * (BINS - 1)).astype(np.intp)
+
+
+def _histogram(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:
+    return np.bincount(_bins(_within(low, high, load), low, high), minlength=BINS)
+
+
+def _range_of_bin(low: float, high: float, k: int, load: Callable[[], Events]) -> tuple[float, float]:
+    times = _within(low, high, load)
+    times = times[_bins(times, low, high) == k]
+    return float(times.min(initial=math.inf)), float(times.max(initial=-math.inf))
+
+
+def _latest_before(time: float, load: Callable[[], Events]) -> float:
+    times = load().times
+    return float(times.max(initial=-math.inf, where=times < time))

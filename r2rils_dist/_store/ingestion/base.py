@@ -1,0 +1,181 @@
+"""A store that ingest builds on. Its blocks are sorted already, so they skip the first two stages.
+
+One pass counts what is kept of them. Each new block then takes its rows from the old blocks, and the
+lines that were read from elsewhere are inserted among them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._readers import Source
+from ..batches import source_of
+from ..blocks import Log, Outline, index_type, offsets, spans, stored_weights
+from ..contents import LeftOut
+from ..events import Choice, LogLoader, log_loaders
+from ..matrix import Matrix
+from ..resources import Resources
+from .overlap import Probes
+from .runs import Facts
+from .tally import IdCounts
+
+BYTES_AN_EVENT = 48  # in a task that loads a block's log and chooses from it
+
+
+@dataclass(frozen=True)
+class Base:
+    matrix: Matrix
+    left_out: LeftOut  # that the new store inherits
+    choice: Choice | None = None
+    positive: bool = False
+
+    def source(self) -> Source:
+        return source_of(self.matrix, positive=self.positive, events=True, choice=self.choice)
+
+    def loaders(self) -> list[LogLoader]:
+        return log_loaders(self.matrix, positive=self.positive)
+
+    @property
+    def task_bytes(self) -> float:
+        matrix = self.matrix
+        events_an_entry = matrix.times.n_events / matrix.n_entries if matrix.times else 1
+        return matrix.block_entries.max() * events_an_entry * BYTES_AN_EVENT
+
+
+class Kept(NamedTuple):
+    """What is kept of a base, in its stored orientation."""
+
+    base: Base
+    row_counts: np.ndarray
+    used_cols: np.ndarray  # a mask
+    facts: list[Facts]
+
+    def id_counts(self) -> tuple[IdCounts, IdCounts]:
+        """Of the user's rows and columns. Those of the stored columns are all 1."""
+        matrix, rows, cols = self.base.matrix, np.flatnonzero(self.row_counts), np.flatnonzero(self.used_cols)
+        of_rows = IdCounts(matrix.row_ids.take(rows), self.row_counts[rows])
+        of_cols = IdCounts(matrix.col_ids.take(cols), np.ones(len(cols), np.int64))
+        return (of_cols, of_rows) if matrix.transposed else (of_rows, of_cols)
+
+
+def count_kept(base: Base, probes: Probes, resources: Resources) -> tuple[Kept, np.ndarray]:
+    """Also says which of the probes the base has."""
+    matrix, counts, facts = base.matrix, [], []
+    chooses = base.choice is not None or base.positive
+    used = np.zeros(matrix.shape[1], bool) if chooses else matrix.col_counts > 0
+    found = np.zeros(len(probes.rows), bool)
+    count = partial(_count, len(used) if chooses else 0, matrix.times.kind if matrix.times else "")
+    for row_counts, cols, block_facts, hits in resources.map(
+        count, base.loaders(), label="count", task_bytes=base.task_bytes, shared=(base.choice, probes)
+    ):
+        counts.append(row_counts)
+        used[cols] = True
+        found[hits] = True
+        facts += block_facts
+    if matrix.mean_weight is not None and matrix.times is None:  # the largest that its input had
+        facts = [each._replace(largest_weight=matrix.weight_unit) for each in facts]
+    return Kept(base, np.concatenate(counts), used, facts), found
+
+
+def _count(
+    n_cols: int, time_kind: str, load: LogLoader, choice: Choice | None, probes: Probes
+) -> tuple[np.ndarray, np.ndarray, list[Facts], np.ndarray]:
+    log, used = load(choice), np.zeros(n_cols, bool)
+    if n_cols:
+        used[log.indices] = True
+    facts = [Facts.of(log.values, log.weights, log.times, time_kind)] if len(log.indices) else []
+    return np.diff(log.indptr), np.flatnonzero(used), facts, probes.found_in(log, load.first_row)
+
+
+class Placed:
+    """Where the kept rows and columns of a base lie in the new matrix."""
+
+    def __init__(self, kept: Kept, outline: Outline) -> None:
+        matrix = kept.base.matrix
+        self._base, self._outline, self._loaders = kept.base, outline, kept.base.loaders()
+        self._old_rows, old_cols = np.flatnonzero(kept.row_counts), np.flatnonzero(kept.used_cols)
+        self._new_rows = outline.row_ids.positions(matrix.row_ids.take(self._old_rows))
+        new_cols = outline.col_ids.positions(matrix.col_ids.take(old_cols))
+        # The first id that is a text changes the order of all the integers.
+        self.stays_sorted = bool((np.diff(self._new_rows) > 0).all() and (np.diff(new_cols) > 0).all())
+        self.row_counts = np.zeros(len(outline.row_ids), np.int64)
+        self.row_counts[self._new_rows] = kept.row_counts[self._old_rows]
+        col_map = np.zeros(matrix.shape[1], index_type(len(outline.col_ids)))
+        col_map[old_cols] = new_cols
+        self.shared = (kept.base.choice, None if np.array_equal(old_cols, new_cols) else col_map)
+
+    def recipe(self, start: int, stop: int, added: Callable[[], Log] | None) -> Callable[..., Log]:
+        """For the log of these rows of the new matrix. It takes ``shared``."""
+        old = self._old_rows[slice(*np.searchsorted(self._new_rows, [start, stop]))]
+        where = spans(self._base.matrix.row_starts, old[0], old[-1] + 1) if len(old) else ()
+        pieces = [(self._loaders[k], a, b) for k, a, b in where]
+        if not pieces and added is not None:
+            return partial(_only, added)
+        outline = self._outline
+        types = outline.entry_type, index_type(len(outline.col_ids)), outline.weight_unit
+        return partial(_log, pieces, self.row_counts[start:stop], added, *types)
+
+
+def _only(added: Callable[[], Log], *shared: object) -> Log:
+    return added()
+
+
+def _log(
+    pieces: Sequence[tuple[LogLoader, int, int]],
+    row_counts: np.ndarray,
+    added: Callable[[], Log] | None,
+    entry_type: np.dtype,
+    indices_type: np.dtype,
+    weight_unit: float | None,
+    choice: Choice | None,
+    col_map: np.ndarray | None,
+) -> Log:
+    indptr, fields = offsets(row_counts), entry_type.names or ()
+    arrays = [np.empty(indptr[-1], indices_type), np.empty(indptr[-1], entry_type["value"])]
+    others = (
+        np.empty(indptr[-1], entry_type[name]) if name in fields else None for name in ("weight", "time")
+    )
+    log, done = Log(indptr, *arrays, *others), 0
+    for load, start, stop in pieces:
+        old = load(choice).rows(start, stop)
+        if col_map is not None:
+            old = old._replace(indices=col_map[old.indices])
+        if old.weights is not None and weight_unit is not None and old.times is None:
+            old = old._replace(weights=stored_weights(old.weights, weight_unit))
+        for array, part in zip(log[1:], old[1:], strict=True):
+            if array is not None:
+                array[done : done + len(old.indices)] = part
+        done += len(old.indices)
+        del old, part
+    return log if added is None else _inserted(log, added())
+
+
+def _inserted(log: Log, added: Log) -> Log:
+    """Both logs as one, with each added line after the earlier ones of its pair."""
+    if len(added.indices) == 0:
+        return log
+    places = np.searchsorted(_keys(log), _keys(added), side="right") + np.arange(len(added.indices))
+    is_old = np.ones(len(log.indices) + len(places), bool)
+    is_old[places] = False
+
+    def joined(old: np.ndarray, new: np.ndarray | None) -> np.ndarray:
+        array = np.empty(len(is_old), old.dtype)
+        array[is_old], array[places] = old, new
+        return array
+
+    weights, times = (
+        None if old is None else joined(old, new) for old, new in zip(log[3:], added[3:], strict=True)
+    )
+    indices, values = joined(log.indices, added.indices), joined(log.values, added.values)
+    return Log(log.indptr + added.indptr, indices, values, weights, times)
+
+
+def _keys(log: Log) -> np.ndarray:
+    keys = np.repeat(np.arange(len(log.indptr) - 1) << 32, np.diff(log.indptr))
+    keys += log.indices
+    return keys
