@@ -9,6 +9,7 @@ import numpy as np
 
 from .._kernels.entries import Entries, graded_weights
 from .._kernels.holdout import drawn_entries, draws, split
+from .._store.events import earlier
 from .._store.matrix import Block, Events
 
 _VALUES_AT_A_TIME = 2**16  # few enough to stay in the cache
@@ -30,18 +31,9 @@ class TimeCut:
     """Holds out all that happened after ``time``."""
 
     time: float
-    summed: bool  # whether an entry's value is the sum of its events' values
+    duplicates: str  # these two as in the matrix
+    weight_unit: float
     events: Mapping[int, Callable[[], Events]] = field(repr=False, compare=False)  # by a block's first row
-
-    def earlier_values(self, block: Block, events: Events) -> np.ndarray:
-        """The entries' values without their later events, which would give away what is bought again."""
-        if events.counts is None or events.values is None:
-            return block.values
-        starts, early = np.cumsum(events.counts, dtype=np.int64) - events.counts, events.times <= self.time
-        sums = np.add.reduceat(events.values * early, starts, dtype=np.float64)
-        counts = np.add.reduceat(early, starts, dtype=np.int64)
-        known = sums if self.summed else sums / np.maximum(counts, 1)
-        return np.where((counts > 0) & (counts < events.counts), known, block.values)
 
 
 @dataclass(frozen=True)
@@ -82,22 +74,24 @@ class View:
 
         ``overwrite`` allows the block's own values to be changed, which saves fresh pages.
         """
-        events = None if self.cut is None else self.cut.events[first_row]()
-        weights = self._weights(block, events)
+        weights = self._weights(block)
         values = self._values(block, offset, overwrite)
         entries = Entries(plain(block.indptr), plain(block.indices), values, weights)
         if not self.held_share:
             return entries, None
+        events = None if self.cut is None else self.cut.events[first_row]()
         mask, held_indptr = self.held_out(entries, first_row, events)
         kept, held = split(entries, mask, held_indptr)
         if self.graded_from is not None and block.weights is not None:  # so all trials are scored alike
             held = held._replace(weights=np.divide(block.weights[mask], self.weight_unit, dtype=self.dtype))
-        if self.cut is not None and self.held_rows < 1:  # the other rows' latest entries are in neither part
-            rows = first_row + np.repeat(np.arange(held.rows), np.diff(held.indptr))
-            _, held = split(
-                held, draws(held.indices if self.transposed else rows, self.seed) < self.held_rows
-            )
-        return kept, held
+        if self.cut is None or events is None:
+            return kept, held
+        if events.counts is not None and len(kept.weights):  # a weight must not tell of later repeats
+            before = earlier(block, events, self.cut.time, self.cut.duplicates, self.cut.weight_unit)
+            kept = kept._replace(weights=self._weights(before.block))
+        rows = held.indices if self.transposed else np.repeat(np.arange(held.rows), np.diff(held.indptr))
+        sampled = draws(rows if self.transposed else first_row + rows, self.seed) < self.held_rows
+        return kept, split(held, sampled)[1]  # the other rows' latest entries are in neither part
 
     def held_out(
         self, block: Block | Entries, first_row: int, events: Events | None
@@ -109,11 +103,10 @@ class View:
         pattern = plain(block.indptr), plain(block.indices)
         return drawn_entries(*pattern, first_row, self.held_share, self.seed, self.held_rows, self.transposed)
 
-    def _weights(self, block: Block, events: Events | None) -> np.ndarray:
+    def _weights(self, block: Block) -> np.ndarray:
         weights = block.weights
         if self.graded_from is not None:
-            values = self.cut.earlier_values(block, events) if self.cut and events else block.values
-            grades = graded_weights(values, self.graded_from)
+            grades = graded_weights(block.values, self.graded_from)
             weights = grades if weights is None else grades * weights
         if weights is None or self.weight_unit is None:
             return np.empty(0, self.dtype)

@@ -69,7 +69,7 @@ def has_times(matrix: Matrix) -> bool:
     return matrix.times is not None and matrix.times.first < matrix.times.last
 
 
-class Resources(NamedTuple):
+class Tasks(NamedTuple):
     """Where tasks run, and the memory that they may take."""
 
     client: Client | None = None
@@ -95,12 +95,12 @@ class Totals(NamedTuple):
     lately: dict[float, np.ndarray]  # by half-life: the same, each counted less the older it is
 
 
-def totals_of(data: Interactions, half_lives: Sequence[float], resources: Resources) -> Totals:
+def totals_of(data: Interactions, half_lives: Sequence[float], tasks: Tasks) -> Totals:
     """One scan of the store. The blocks are added in their order, so the bits are the same anywhere."""
     half_lives = list(half_lives) if data.timed else []
     rows = np.zeros((3, data.shape[0]), np.float32)
     cols = np.zeros((3 + data.timed + len(half_lives), data.shape[1]))
-    for parts in resources.map(_block_totals, data.blocks, "totals", data, half_lives):
+    for parts in tasks.map(_block_totals, data.blocks, "totals", data, half_lives):
         for total, (lines, sums) in zip((rows, cols), parts, strict=True):
             total[:, lines] += sums
     lately = dict(zip(half_lives, cols[4:], strict=True))

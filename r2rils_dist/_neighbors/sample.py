@@ -14,7 +14,7 @@ from .._kernels.neighbors import greatest_sums, sums_at
 from .._runtime.parallel import ordered_map
 from .._store.blocks import offsets
 from .blend import history, later_events
-from .interactions import Interactions, Resources
+from .interactions import Interactions, Tasks
 from .table import Table, columns_of_keys
 
 _MOST_SOURCES = 2_000  # of a longer row, so many columns stand for the rest
@@ -151,12 +151,12 @@ def drawn_rows(chances: np.ndarray, counts: np.ndarray, most_rows: int, most_ent
     return rows[: max(1, int(np.searchsorted(offsets(counts[rows].astype(np.int64)), most_entries)) - 1)]
 
 
-def sample_of(data: Interactions, rows: np.ndarray, most_sources: int, resources: Resources) -> Sample:
+def sample_of(data: Interactions, rows: np.ndarray, most_sources: int, tasks: Tasks) -> Sample:
     """Of as many of the first ``rows`` as need at most ``most_sources`` lists of neighbours."""
     blocks = (
         data.blocks if data.transposed else np.unique(np.searchsorted(data.row_starts, rows, "right") - 1)
     )
-    parts = resources.map(_events_of, list(map(int, blocks)), "sample", data, rows)
+    parts = tasks.map(_events_of, list(map(int, blocks)), "sample", data, rows)
     log = _Log._make(map(np.concatenate, zip(*parts, strict=True)))
     log = log.where(np.argsort(keys_of(log.rows, log.cols), kind="stable"))
     known = Pairs.of(log.where(~log.held), len(rows))

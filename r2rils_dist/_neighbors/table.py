@@ -22,7 +22,7 @@ from .._folders.tall import Tall, in_pieces
 from .._kernels.neighbors import greatest_sums, sample_lines
 from .._runtime.control import check_stop
 from .._store.blocks import offsets
-from .interactions import Interactions, Resources, Totals
+from .interactions import Interactions, Tasks, Totals
 
 NEIGHBORS = 200  # on sparse sets, half as many lose 1 to 4 % of the NDCG, and twice as many gain up to 2 %
 SAMPLE = 300  # entries of a longer row or column, on average
@@ -62,7 +62,7 @@ class _Lists(NamedTuple):
 
 
 def neighbor_table(
-    data: Interactions, totals: Totals, resources: Resources, columns: np.ndarray | None = None
+    data: Interactions, totals: Totals, tasks: Tasks, columns: np.ndarray | None = None
 ) -> Table:
     """The lists of these columns, which are in ascending order, or of all."""
     columns = np.arange(data.shape[1]) if columns is None else columns
@@ -73,14 +73,14 @@ def neighbor_table(
         row_gains.astype(np.float32),
         (np.maximum(totals.col_masses, 1) ** -COLUMN_POWER).astype(np.float32),
         width=max(1, min(NEIGHBORS, data.shape[1] - 1)),
-        most_entries=resources.task_bytes // (8 if data.weighted else 4),
+        most_entries=tasks.task_bytes // (8 if data.weighted else 4),
     )
     counts = totals.col_counts[columns]
     bounds = list(pairwise(_ranges(counts)))
-    pieces = resources.map(_lists_of, [(columns[a:b], counts[a:b]) for a, b in bounds], "neighbors", job)
+    pieces = tasks.map(_lists_of, [(columns[a:b], counts[a:b]) for a, b in bounds], "neighbors", job)
     shape = len(columns), job.width
-    if 8 * shape[0] * shape[1] > resources.table_bytes:
-        shelved = [[resources.shelve(in_pieces(array, _PIECE_BYTES)) for array in piece] for piece in pieces]
+    if 8 * shape[0] * shape[1] > tasks.table_bytes:
+        shelved = [[tasks.shelve(in_pieces(array, _PIECE_BYTES)) for array in piece] for piece in pieces]
         return Table(*map(_stacked, zip(*shelved, strict=True)))
     table = Table(np.empty(shape, np.uint32), np.empty(shape, np.float32))
     for (start, stop), piece in zip(bounds, pieces, strict=True):
@@ -91,9 +91,9 @@ def neighbor_table(
 def _ranges(counts: np.ndarray) -> list[int]:
     """Bounds of ranges of equal cost, each with a limited number of columns and of sampled entries."""
     cost = offsets(np.maximum(np.minimum(counts, SAMPLE), _TASK_PAIRS // _TASK_COLUMNS).astype(np.int64))
-    tasks = -(-cost[-1] // _TASK_PAIRS)
-    tasks += tasks % 2 * (cost[-1] > _TASK_PAIRS // 8)  # two threads end together
-    return list(np.unique(np.searchsorted(cost, np.arange(tasks + 1) * cost[-1] // tasks)))
+    count = -(-cost[-1] // _TASK_PAIRS)
+    count += count % 2 * (cost[-1] > _TASK_PAIRS // 8)  # two threads end together
+    return list(np.unique(np.searchsorted(cost, np.arange(count + 1) * cost[-1] // count)))
 
 
 def _stacked(parts: tuple[Any, ...]) -> Tall:

@@ -19,7 +19,7 @@ from .._kernels.catalogue import Catalogue
 from .._runtime.control import check_stop
 from .._store.matrix import Matrix
 from .blend import Blend, BlendSettings, Mix, Terms
-from .interactions import Interactions, Resources, Totals, totals_of
+from .interactions import Interactions, Tasks, Totals, totals_of
 from .sample import NeighborSums, Sample, drawn_rows, sample_of
 from .table import Table, neighbor_table
 
@@ -100,20 +100,20 @@ def runs_of(Q: Any) -> Iterator[slice]:
         yield slice(start, min(start + step, len(Q)))
 
 
-def typical_rows(data: Interactions, totals: Totals, resources: Resources) -> Sample:
+def typical_rows(data: Interactions, totals: Totals, tasks: Tasks) -> Sample:
     """Those that set the scales: few of the shortest, and nearly the same whatever is held out."""
     rows = drawn_rows(np.minimum(totals.row_counts, 20), totals.row_counts, _TYPICAL_ROWS, _TYPICAL_ENTRIES)
-    return sample_of(data, rows, _TYPICAL_SOURCES, resources)
+    return sample_of(data, rows, _TYPICAL_SOURCES, tasks)
 
 
-def blend_of(matrix: Matrix, P: Any, Q: Any, settings: BlendSettings, resources: Resources) -> Blend:
+def blend_of(matrix: Matrix, P: Any, Q: Any, settings: BlendSettings, tasks: Tasks) -> Blend:
     """From all of a matrix's interactions. P and Q are the factors of the user's rows and columns."""
     data = Interactions(matrix)
-    totals = totals_of(data, sorted({mix.half_life for mix in settings.mixes}), resources)
-    columns, typical = Columns(totals), typical_rows(data, totals, resources)
+    totals = totals_of(data, sorted({mix.half_life for mix in settings.mixes}), tasks)
+    columns, typical = Columns(totals), typical_rows(data, totals, tasks)
     table, sums = Table(None, None), None
     if settings.uses_table:
-        table = neighbor_table(data, totals, resources)
+        table = neighbor_table(data, totals, tasks)
         needed = Table._make(array[typical.sources] for array in table)
         sums = NeighborSums(typical, needed, typical.sources, len(columns))
     mixed = tuple(map(Mixer(columns, typical, sums, P, Q).terms, settings.mixes))

@@ -10,7 +10,7 @@ from r2rils_dist._engine.view import View
 from r2rils_dist._folders.tall import Tall
 from r2rils_dist._kernels.neighbors import _greatest_first
 from r2rils_dist._neighbors import table
-from r2rils_dist._neighbors.interactions import Interactions, Resources, totals_of
+from r2rils_dist._neighbors.interactions import Interactions, Tasks, totals_of
 from tests.lists.logs import as_dense, dense_similarities
 
 SHAPES = pytest.mark.parametrize("shape", [(280, 240), (120, 260)], ids=["tall", "wide"])
@@ -21,9 +21,9 @@ def matrix_of(W, path, weighted=False, **options):
     return rd.ingest(np.where(W > 0, 1.0, np.nan), path, **weights, **options)._matrix
 
 
-def table_of(matrix, view=None, columns=None, **resources):
-    data, resources = Interactions(matrix, view), Resources(**resources)
-    return table.neighbor_table(data, totals_of(data, [], resources), resources, columns)
+def table_of(matrix, view=None, columns=None, **tasks):
+    data, tasks = Interactions(matrix, view), Tasks(**tasks)
+    return table.neighbor_table(data, totals_of(data, [], tasks), tasks, columns)
 
 
 def random_pattern(shape, density):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ..._engine.engine import Engine
 from ..._engine.view import View
 from ..._neighbors import Blend, BlendSettings, Mix
-from ..._neighbors.interactions import Interactions, Resources, has_times
+from ..._neighbors.interactions import Interactions, Tasks, has_times
 from ..._neighbors.terms import blend_of
 from ..._report import BlendTrial
 from ..._runtime.control import stop_when
@@ -38,7 +38,7 @@ def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool |
     data = Interactions(matrix, view)
     repeats = data.timed and _has_repeats(matrix)
     with stop_when(engine.must_stop):
-        found = search_blend(data, *_by_user(factors, matrix), neighbors, repeats, _resources(engine))
+        found = search_blend(data, *_by_user(factors, matrix), neighbors, repeats, _tasks(engine))
     if found is None:
         log.info(
             "No row has both training and held-out interactions, so the lists keep their usual settings."
@@ -52,7 +52,7 @@ def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool |
 
 def unsearched_blend(matrix: Matrix, neighbors: bool | None, init: Model | None) -> Choice:
     """The settings of ``init``, as far as they apply. What it lacks and the user asks for has usual ones."""
-    blend, timed = None if init is None else getattr(init, "_blend", None), has_times(matrix)
+    blend, timed = None if init is None else init._blend, has_times(matrix)
     kept = BlendSettings(Mix()) if blend is None else blend.settings
     new, repeats = kept
     if not timed:
@@ -78,7 +78,7 @@ def make_blend(engine: Engine, factors: Factors, chosen: Choice) -> Blend | None
         return None
     matrix, settings = engine.matrix, BlendSettings.from_json(chosen["settings"])
     with stop_when(engine.must_stop):
-        blend = blend_of(matrix, *_by_user(factors, matrix), settings, _resources(engine))
+        blend = blend_of(matrix, *_by_user(factors, matrix), settings, _tasks(engine))
     if blend.neighbors is not None:
         (n, width), size = blend.neighbors.shape, (blend.neighbors.nbytes + blend.similarities.nbytes) / MIB
         log.info(
@@ -109,7 +109,7 @@ def _by_user(factors: Factors, matrix: Matrix) -> tuple[Any, Any]:
     return (factors.Q, factors.P) if matrix.transposed else (factors.P, factors.Q)
 
 
-def _resources(engine: Engine) -> Resources:
+def _tasks(engine: Engine) -> Tasks:
     """What the memory plan leaves free, and half of what it needs for a pass, since none is running."""
     plan = engine.plan
     assert plan is not None
@@ -117,7 +117,7 @@ def _resources(engine: Engine) -> Resources:
     free = max(plan.easy - plan.expected, 0) + max(plan.needed - LIBRARIES, 0) / 2
     here = memory_budget(None) - plan.client if plan.workers else free
     task_bytes = max(int(free / 2 / threads), _LEAST_TASK_BYTES)
-    return Resources(
+    return Tasks(
         engine._client, threads, task_bytes, int(min(here / 2, _MOST_TABLE_BYTES)), engine.shelf.copy
     )
 

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from ..._engine.view import TimeCut, View
 from ..._neighbors.interactions import has_times
+from ..._store.events import time_cut
 from ..._store.matrix import Matrix
 
 _FEWEST_TO_HOLD_OUT, _HELD_SHARE, _LATEST_SHARE = 500, 0.15, 0.1
@@ -41,9 +42,8 @@ def _latest(matrix: Matrix) -> TimeCut | None:
     if matrix.times is None or not has_times(matrix):
         return None
     if matrix not in _cuts:
-        from ..._store.events import time_cut
-
         time = time_cut(matrix, _LATEST_SHARE)
         events = dict(zip(matrix.row_starts.tolist(), matrix.times.loaders, strict=False))
-        _cuts[matrix] = None if time is None else TimeCut(time, matrix.times.duplicates == "sum", events)
+        rule = matrix.times.duplicates, matrix.weight_unit
+        _cuts[matrix] = None if time is None else TimeCut(time, *rule, events)
     return _cuts[matrix]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._neighbors import BlendSettings, Mix
-from ..._neighbors.interactions import Interactions, Resources, Totals, totals_of
+from ..._neighbors.interactions import Interactions, Tasks, Totals, totals_of
 from ..._neighbors.sample import NeighborSums, drawn_rows, sample_of
 from ..._neighbors.table import neighbor_table
 from ..._neighbors.terms import Columns, Mixer, typical_rows
@@ -42,19 +42,19 @@ _MOST_ROWS, _MOST_ENTRIES, _MOST_SOURCES = 5_000, 1 << 19, 1 << 16
 
 
 def search_blend(
-    data: Interactions, P: Any, Q: Any, neighbors: bool | None, repeats: bool, resources: Resources
+    data: Interactions, P: Any, Q: Any, neighbors: bool | None, repeats: bool, tasks: Tasks
 ) -> tuple[BlendSettings, list[BlendTrial]] | None:
     """P and Q were fitted without what ``data`` holds out. None if no row has entries on both sides."""
-    totals = totals_of(data, _TIME["half_life"], resources)
+    totals = totals_of(data, _TIME["half_life"], tasks)
     counts = totals.row_counts + totals.row_tests
     rows = drawn_rows((totals.row_counts > 0) & (totals.row_tests > 0), counts, _MOST_ROWS, _MOST_ENTRIES)
     if not len(rows):
         return None
-    sample, typical = sample_of(data, rows, _MOST_SOURCES, resources), typical_rows(data, totals, resources)
+    sample, typical = sample_of(data, rows, _MOST_SOURCES, tasks), typical_rows(data, totals, tasks)
     columns, sums, typical_sums = Columns(totals), None, None
     if neighbors is not False:
         sources = np.union1d(sample.sources, typical.sources)
-        table = neighbor_table(data, totals, resources._replace(table_bytes=1 << 62), sources)
+        table = neighbor_table(data, totals, tasks._replace(table_bytes=1 << 62), sources)
         sums, typical_sums = (NeighborSums(some, table, sources, len(columns)) for some in (sample, typical))
     lists = Shortlists(sample, sums, Mixer(columns, typical, typical_sums, P, Q), totals, (P, Q), repeats)
     start = USUAL_TIME if data.timed and _demand_moves(totals, columns) else Mix()
