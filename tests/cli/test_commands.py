@@ -95,6 +95,31 @@ def test_recommend_and_similar_give_what_the_model_gives(r2rils, files):
         pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(run.out)), frame, check_dtype=False)
 
 
+def test_recommend_and_evaluate_take_exclusions_and_pairs(r2rils, files):
+    def listed(*flags):
+        return pd.read_csv(io.StringIO(r2rils("recommend", files / "model", "--top", 3, *flags).out))
+
+    model, test = rd.load_model(files / "model"), files / "test.csv"
+    best = listed()
+    best[["row", "col"]].to_csv("pairs", index=False)
+    for flags, options in [
+        (("--exclude-pairs", "pairs"), {"exclude": best}),
+        (("--candidate-pairs", test), {"candidates": test}),
+        (("--exclude", *best.col[:2]), {"exclude": best.col[:2]}),
+        (("--no-exclude-rated", "--no-neighbors"), {"exclude_rated": False}),
+    ]:
+        assert (
+            listed(*flags).col.tolist() == model.recommend(k=3, **options).col.tolist() != best.col.tolist()
+        )
+        found = r2rils("evaluate", files / "model", test, "--top", 3, *flags, "--json").result
+        assert found["ndcg"] == model.evaluate_ranking(test, 3, **options).ndcg
+        assert ("history" in found) == ("exclude_rated" in options)
+    both = r2rils("recommend", files / "model", "--exclude", 1, "--exclude-pairs", "pairs")
+    assert (both.status, "not both" in both.err) == (2, True)
+    similar = pd.read_csv(io.StringIO(r2rils("similar", files / "model", "--side", "rows", "--top", 2).out))
+    assert similar.similar.tolist() == model.similar(k=2, side="rows").similar.tolist()
+
+
 def test_evaluate_adds_the_ranking_to_the_errors(r2rils, files, monkeypatch):
     model, test = rd.load_model(files / "model"), files / "test.csv"
     result = r2rils("evaluate", files / "model", test, "--top", 5, "--threshold", 3.5, "--json").result

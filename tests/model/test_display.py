@@ -10,7 +10,7 @@ import pytest
 
 import r2rils_dist as rd
 from r2rils_dist._display import model_html, plot_model, plots
-from r2rils_dist._report import StopReason, Trial
+from r2rils_dist._report import BlendTrial, StopReason, Trial
 from tests.model.helpers import known, report
 
 matplotlib.use("Agg")
@@ -115,6 +115,17 @@ def test_implicit_trials_are_drawn_by_their_ndcg():
     ranks = replace(IMPLICIT, trials=(*IMPLICIT.trials, replace(IMPLICIT.trials[0], rank=2, ndcg=0.1)))
     (ax,) = plot_model(ranks, np.ones(4), "search", None).axes
     assert (ax.lines[0].get_xydata().tolist(), ax.get_ylabel()) == ([[2, 0.1], [4, 0.23]], "held-out NDCG@20")
+
+
+def test_the_lists_that_were_tried_are_drawn_and_summed_up():
+    tried = BlendTrial("factors", 0.15, False), BlendTrial("factors + neighbors", 0.19, True)
+    blended = replace(IMPLICIT, neighbors=True, blend_trials=tried)
+    figure = plot_model(blended, np.ones(4), "search", None)
+    assert [bar.get_width() for bar in figure.axes[1].patches] == [0.15, 0.19]
+    assert [text.get_text() for text in figure.axes[1].texts] == ["0.15", "0.19 chosen"]
+    page = Page(model_html(known(30, 20).model._predictor, blended)).text
+    assert "Neighbours yes" in page
+    assert "factors 0.15; factors + neighbors 0.19 (chosen)" in page
 
 
 def test_a_summary_says_what_kind_of_model_it_is():

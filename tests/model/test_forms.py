@@ -1,8 +1,12 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import r2rils_dist as rd
+from r2rils_dist._model import knowing_order
 from r2rils_dist._model.completed import dask_array, singular_values
 from r2rils_dist._solver.factors import Factors
 from tests.model.helpers import known, texts
@@ -60,3 +64,20 @@ def test_the_spectrum_of_factors_that_span_several_chunks():
     P, Q = rng.standard_normal((70_000, 3)) * [1, 1e-3, 1e-6], rng.standard_normal((5, 3))
     expected = np.linalg.svd(P @ Q.T, compute_uv=False)[:3]
     np.testing.assert_allclose(singular_values(Factors.unbiased(P, Q)), expected, rtol=1e-7)
+
+
+def test_a_wide_table_is_pointed_to_fill(tmp_path):
+    values = np.random.default_rng(0).standard_normal((12, 11))
+    values[values > 1] = np.nan
+    frame = pd.DataFrame(values).add_prefix("s")  # s10 sorts before s2
+    model = known(np.arange(12), frame.columns).model
+    with pytest.raises(rd.InputError, match=r"use model.fill\(data\)"):
+        model.predict(frame)
+    in_order, entries = frame[model.col_factors.index], frame.melt(ignore_index=False).reset_index()
+    with warnings.catch_warnings(action="error"):
+        for data in in_order, entries, values:
+            knowing_order(model, data).to_dask_array()
+    for data in frame, in_order[::-1]:
+        knowing_order(known(np.arange(12), frame.columns).model, data).save(tmp_path / "m", overwrite=True)
+        with pytest.warns(rd.DataWarning, match="not in the order of the table"):
+            rd.load_model(tmp_path / "m").to_dask_array()

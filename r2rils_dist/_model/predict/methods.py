@@ -11,7 +11,7 @@ from ..._store import entries_of
 from ..arguments import Memory, flag
 from ..base import ModelBase
 from .evaluate import Evaluation, evaluate
-from .pairs import Answers, Written, predict, write_predictions
+from .pairs import Answers, Written, pairs_of, predict, write_predictions
 
 
 class PredictMethods(ModelBase):
@@ -57,7 +57,7 @@ class PredictMethods(ModelBase):
         answers = Answers(self._clipping(clip), flag("return_std", return_std))
         reading = read_options(options)
         output = Output(path, flag("overwrite", overwrite), reading.storage_options)
-        return write_predictions(answers, entries_of(pairs, reading, pairs=True), output)
+        return write_predictions(answers, pairs_of(pairs, reading, self._predictor), output)
 
     def evaluate(
         self,

@@ -59,12 +59,27 @@ def predict(answers: Answers, rows: Any, cols: Any, options: ReadOptions) -> lis
     if is_lazy(rows) or is_lazy(cols):
         return _lazily(answers, rows, cols, options)
     if cols is None:
-        return _of_source(answers, entries_of(rows, options, pairs=True))
+        return _of_source(answers, pairs_of(rows, options, answers.predictor))
     unordered, known = any(isinstance(side, set | frozenset) for side in (rows, cols)), answers.predictor
     rows, cols = id_list("rows", rows, known.row_ids), id_list("cols", cols, known.col_ids)
     if unordered and min(len(rows), len(cols)) > 1:
         raise InputError("A set has no order, so its ids cannot be paired with others. Give two lists.")
     return _of_pairs(rows, cols, answers)
+
+
+def pairs_of(data: Any, options: ReadOptions, predictor: Predictor) -> Source:
+    """Opens a table of pairs. One that is refused may be the wide table that the user wants filled."""
+    try:
+        return entries_of(data, options, pairs=True)
+    except InputError:
+        headers = list(filter(None, map(str, getattr(data, "column_names", getattr(data, "columns", ())))))
+        known = int((predictor.col_ids.positions(headers) >= 0).sum())
+        if 2 * known <= max(len(headers), predictor.shape[1]):
+            raise
+    raise InputError(
+        "predict takes pairs of a row id and a column id, and this table's headers are the model's columns. "
+        "To fill the gaps of a wide table, use model.fill(data)."
+    )
 
 
 class _Stream:
