@@ -53,11 +53,12 @@ def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool |
 def unsearched_blend(matrix: Matrix, neighbors: bool | None, init: Model | None) -> Choice:
     """The settings of ``init``, as far as they apply. What it lacks and the user asks for has usual ones."""
     blend, timed = None if init is None else init._blend, has_times(matrix)
-    kept = BlendSettings(Mix()) if blend is None else blend.settings
-    new, repeats = kept
+    earlier = None if init is None else init.report.blend  # a model that was cut short has only these
+    new, repeats = BlendSettings(Mix()) if earlier is None else BlendSettings.from_json(earlier)
+    had_times = bool(new.trend or new.fresh) if blend is None else blend.demand is not None
     if not timed:
         new, repeats = Mix(new.near, new.source, new.rare, new.popular), None
-    elif blend is None or blend.demand is None:
+    elif not had_times:
         new = new._replace(trend=USUAL_TIME.trend, fresh=USUAL_TIME.fresh)
     if timed and repeats is None and _has_repeats(matrix):
         repeats = new._replace(own=USUAL_OWN)
@@ -67,7 +68,7 @@ def unsearched_blend(matrix: Matrix, neighbors: bool | None, init: Model | None)
         settings = BlendSettings(*(mix._replace(near=near, popular=0.0) for mix in settings.mixes))
     if not (timed or settings.uses_table):
         return _choice(None)
-    source = "the start's" if blend is not None else "usual"
+    source = "the start's" if earlier is not None else "usual"
     log.info("The lists use %s settings: %s.", source, _described(settings.new))
     return _choice(settings)
 
@@ -87,11 +88,11 @@ def make_blend(engine: Engine, factors: Factors, chosen: Choice) -> Blend | None
     return blend
 
 
-def report_fields(chosen: Choice) -> dict[str, Any]:
-    """What a ``Report`` says of the choice."""
+def report_fields(chosen: Choice, made: bool = True) -> dict[str, Any]:
+    """What a ``Report`` says of the choice. If a stop came before the blend was ``made``, it is only kept."""
     settings = chosen["settings"]
     return {
-        "neighbors": settings is not None and BlendSettings.from_json(settings).uses_table,
+        "neighbors": made and settings is not None and BlendSettings.from_json(settings).uses_table,
         "blend": settings,
         "blend_trials": tuple(BlendTrial(**trial) for trial in chosen["trials"]),
     }
