@@ -38,6 +38,8 @@ class Init:
         self, init: Any, matrix: Matrix, settings: Settings, shelf: Shelf, saved: str | None
     ) -> None:
         self._seed, rank = settings.seed, settings.rank
+        self.model = init if isinstance(init, Model) else None
+        self.warnings = [] if self.model is None else _what_is_dropped(self.model, matrix, settings)
         self.pattern: bool | None = None  # whether an earlier model with a learned prior had pattern features
         if isinstance(init, Model) and init.report.prior == "learned" and init.rank == rank:
             self.pattern = init._objective.cols.basis is not None
@@ -60,6 +62,26 @@ class Init:
             return self.start
         extra = np.random.default_rng(self._seed).standard_normal((len(V), max(rank - V.shape[1], 0)))
         return Start(V=np.hstack([np.asarray(V)[:, :rank], extra]))
+
+
+def _what_is_dropped(model: Model, matrix: Matrix, settings: Settings) -> list[str]:
+    """Warnings for a fit that looks as if it were meant to add to the earlier model."""
+    found, now = [], (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
+    for side, before, after in zip(("rows", "columns"), (model._row_ids, model._col_ids), now, strict=True):
+        kept = int(np.count_nonzero(before.positions(after.array) >= 0))
+        if not found and kept < len(before) / 2:
+            found.append(
+                f"{len(before) - kept:,} of the earlier model's {len(before):,} {side} have no entry in this "
+                "data, and are dropped. init= only says where a fit starts: give all the entries, old and "
+                "new, or add the new ones with fold_in."
+            )
+    if model.report.feedback != settings.feedback:
+        was = model.report.feedback
+        found.append(
+            f"The earlier model is one of {was} feedback, and this fit is of {settings.feedback} feedback, "
+            f'which init= does not change. To keep the kind, set feedback="{was}" (--feedback {was}).'
+        )
+    return found
 
 
 def _name(start: Start) -> str:

@@ -15,6 +15,7 @@ from .._solver.determined import constant_factors, pattern_warnings
 from .._solver.method import Result
 from .._solver.penalised.answer import settled
 from .._store.matrix import Matrix
+from .alignment import aligned
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
 
@@ -22,13 +23,16 @@ _CALLER = 3  # the stack level of the line that called ``complete``
 
 
 def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
-    (result, candidate, reason, _), matrix, settings = outcome, job.engine.matrix, job.settings
+    (result, candidate, reason, blend), matrix, settings = outcome, job.engine.matrix, job.settings
     result = settled(result).with_columns(np.asarray)
+    if (earlier := job.workspace.init.model) is not None:
+        result = aligned(result, earlier, matrix)
     rank, fitted = candidate.rank, result.fitted
     concerns = [
         *([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)),
         *result.warnings,
     ]
+    concerns += job.workspace.init.warnings
     if job.engine.extra_sum is not None and result.ridge > 0:
         # A search that was cut short may yet have come to standardise.
         concerns += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)

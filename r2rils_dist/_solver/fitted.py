@@ -3,10 +3,10 @@
 A *line* is a row or a column. In the solver's units it is a vector ``z = (p, b)`` of ``rank + 1`` *lanes*:
 its factors and then its bias. With ``(q_j, c_j)`` the lines of the other side, a line of mass n minimises
 
-    Σ_j w_j (t_j − c_j − b − p·q_j)²  +  unobserved · pᵀ QᵀQ p  +  Σ_k (Λ_k(n) z_k² − 2 fixed_k centre_k z_k)
+    Σ_j w_j (t_j − c_j − b − p·q_j)²  +  unobserved · pᵀ QᵀQ p  +  Σ_k (Λ_k(n) z_k² − 2 M_k(n) centre_k z_k)
 
-over its entries j. ``targets`` gives t and w, and the mass is ``Σ_j w_j``. A fit ends with this problem for
-the user's rows, so solving it for a training row gives that row's factors back.
+over its entries j. ``targets`` gives t and w, the mass is ``Σ_j w_j``, and M is Λ without its linear term. A
+fit ends with this problem for the user's rows, so solving it for a training row gives its factors back.
 """
 
 from __future__ import annotations
@@ -36,8 +36,8 @@ class Side:
 
     penalty: np.ndarray  # 3 x lanes, (root, linear, fixed): Λ(n) = root · √max(n, 1) + linear · n + fixed
     biased: bool  # if not, the bias lane stays zero
-    # The rest comes with a learned prior.
     coefficients: np.ndarray | None = None  # centre = ``features(...) @ coefficients``
+    # These four come with a learned prior.
     information: np.ndarray | None = None  # by lane: the precision that one unit of mass adds
     average: np.ndarray | None = None  # by lane: the mean line, which the model keeps in its mean and biases
     mass: np.ndarray | None = None  # of each line
@@ -48,6 +48,10 @@ class Side:
     def penalties(self, mass: np.ndarray) -> np.ndarray:
         """Λ, lines x lanes."""
         return np.asarray(mass_terms(mass) @ self.penalty)
+
+    def pulls(self, mass: np.ndarray) -> np.ndarray:
+        """M, lines x lanes."""
+        return np.asarray((mass_terms(mass) * [1, 0, 1]) @ self.penalty)
 
 
 def mass_terms(mass: np.ndarray) -> np.ndarray:

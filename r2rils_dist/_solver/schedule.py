@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .terms.learned import LearnedPrior
+from .terms.learned import LearnedPrior, OpeningRidge
 from .terms.objective import Prior
 from .terms.ridge import RidgePrior
 
@@ -40,7 +40,8 @@ class InitialEstimates(NamedTuple):
 
     spread: float  # of what the biases leave of the entries
     bias_penalties: tuple[float, float]
-    cold: bool  # whether no earlier fit gave the columns
+    cold: bool  # whether the columns' span was not given
+    continues: bool  # whether the columns are those of an earlier fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +139,11 @@ class LearnedSchedule(Schedule):
     learns_scales = True
 
     def opening(self, estimates: InitialEstimates) -> Prior:
-        return self.goal.opening(estimates.spread, estimates.bias_penalties)
+        return self.goal.opening(estimates.spread, estimates.bias_penalties, estimates.continues)
 
     def balances(self, prior: Prior, iteration: int) -> bool:
-        """Later, a turn would mix lanes that have priors of their own."""
-        return not isinstance(prior, LearnedPrior)
+        """Only at first: a turn would mix lanes that have, or had in an earlier fit, priors of their own."""
+        return isinstance(prior, OpeningRidge) and not prior.continues
 
     def gives_up(self, prior: Prior) -> bool:
         """Without noise, Algorithm 1 does better."""

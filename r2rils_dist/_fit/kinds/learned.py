@@ -11,7 +11,8 @@ from ..._engine.sizes import PATTERN, Needs
 from ..._options import Settings
 from ..._solver.factors import Factors
 from ..._solver.method import Method, Result, Start
-from ..._solver.penalised.features import regressions
+from ..._solver.penalised.features import add_features, regressions
+from ..._solver.penalised.loop import pattern_basis
 from ..._solver.penalised.problem import PenalisedProblem
 from ..._solver.product_svd import Lines, product_svd
 from ..._solver.schedule import LearnedSchedule, Schedule
@@ -52,6 +53,11 @@ class LearnedKind(PenalisedKind):
         if trial and candidate.biases is None:
             loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
         return self.loop(candidate, self.problem(candidate._replace(features=loaded), ledger, trial), trial)
+
+    def add_features(self, problem: PenalisedProblem, candidate: Candidate, ledger: Ledger) -> None:
+        given = self.given_features() if "given" in candidate.features else (None, None)
+        basis = pattern_basis(ledger.run, ledger.anchor and ledger.anchor.start.learned)
+        add_features(problem, "pattern" in candidate.features, basis, given, self.settings.seed)
 
     def terms(
         self, candidate: Candidate, problem: PenalisedProblem, trial: bool

@@ -16,8 +16,8 @@ from ..._ids import Ids
 from ..._options import Settings
 from ..._solver.lanes import Lanes
 from ..._solver.method import Method, Result, Start
-from ..._solver.penalised.features import GivenFeatures, add_features
-from ..._solver.penalised.loop import Penalised, pattern_basis
+from ..._solver.penalised.features import GivenFeatures, add_ridge_features
+from ..._solver.penalised.loop import Penalised
 from ..._solver.penalised.problem import PenalisedProblem
 from ..._solver.penalised.start import lifted
 from ..._solver.schedule import Schedule
@@ -42,8 +42,10 @@ class PenalisedKind(Kind):
 
     @classmethod
     def needs(cls, candidate: Candidate, settings: Settings, matrix: Matrix, features: SideFeatures) -> Needs:
+        rows, cols = (1 + (side.width if side else 0) for side in features)
         return Needs(
             candidate.rank,
+            features=(2 * rows, 2 * cols) if rows + cols > 2 else (0, 0),
             roots=settings.inner_tol is not None,
             weighted=candidate.graded or matrix.mean_weight is not None,
             tables=sum(side.nbytes for side in features if side is not None),
@@ -72,18 +74,20 @@ class PenalisedKind(Kind):
         problems.clear()
         problem = PenalisedProblem(self.engine, view, lanes, needs)
         if any(needs.features):
-            rows, cols = (
-                GivenFeatures(side.width, partial(_encoded, side, ids))
-                if side and "given" in candidate.features
-                else None
-                for side, ids in zip(
-                    self.workspace.features, (self.matrix.row_ids, self.matrix.col_ids), strict=True
-                )
-            )
-            basis = pattern_basis(ledger.run, ledger.anchor and ledger.anchor.start.learned)
-            add_features(problem, "pattern" in candidate.features, basis, (rows, cols), self.settings.seed)
+            self.add_features(problem, candidate, ledger)
         problems[key] = problem
         return problem
+
+    def add_features(self, problem: PenalisedProblem, candidate: Candidate, ledger: Ledger) -> None:
+        add_ridge_features(problem, self.given_features())
+
+    def given_features(self) -> tuple[GivenFeatures | None, GivenFeatures | None]:
+        ids = self.matrix.row_ids, self.matrix.col_ids
+        rows, cols = (
+            GivenFeatures(side.width, partial(_encoded, side, own)) if side else None
+            for side, own in zip(self.workspace.features, ids, strict=True)
+        )
+        return rows, cols
 
     def view(self, candidate: Candidate, needs: Needs, trial: bool) -> View:
         """That of explicit values."""

@@ -6,6 +6,7 @@ import math
 
 from ..._engine.sizes import Needs
 from ..._options import Settings
+from ..._solver.penalised.features import ridge_centres
 from ..._solver.penalised.problem import PenalisedProblem
 from ..._solver.schedule import STRONG_RIDGE, RidgeSchedule, Schedule
 from ..._solver.terms.objective import Objective
@@ -49,6 +50,8 @@ class RidgeKind(PenalisedKind):
     def terms(
         self, candidate: Candidate, problem: PenalisedProblem, trial: bool
     ) -> tuple[Objective, Schedule]:
-        prior = RidgePrior(problem.lanes, problem.masses, candidate.ridge or 0.0)
+        prior = RidgePrior(
+            problem.lanes, problem.masses, candidate.ridge or 0.0, centres=ridge_centres(problem)
+        )
         schedule = RidgeSchedule(prior, trial, self.settings.tol, self.settings.inner_tol)
         return Objective(self.loss(candidate, problem), prior), schedule

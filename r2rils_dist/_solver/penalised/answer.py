@@ -60,46 +60,47 @@ class ResultBuilder:
     def result(self, Z: Pair, objective: Objective, rmse: float, value: float) -> Result:
         """Where the rows are on their workers, its arrays over them are made only when they are read."""
         fitted = self._fitted(objective)
-        if fitted.rows.coefficients is not None:
-            fitted = replace(
-                fitted, rows=self._with_lines(0, fitted.rows), cols=self._with_lines(1, fitted.cols)
-            )
         P, row_bias = self._rows(fitted, Z.rows)
         Q, col_bias = self._columns(fitted, Z.cols)
         factors = Factors(P, Q, row_bias, col_bias, fitted.mean)
         return Result(factors, rmse, value, fitted=fitted, ridge=objective.prior.ridge)
 
     def _fitted(self, objective: Objective) -> FittedObjective:
-        view, (*sides, noise) = self.problem.view, objective.prior.fitted()
+        view, matrix, fitted = self.problem.view, self.problem.engine.matrix, objective.prior.fitted()
+        sides = [
+            self._with_lines(k, side, fitted.weight_unit) for k, side in enumerate((fitted.rows, fitted.cols))
+        ]
         if (units := view.units) is not None:
             k = int(not units.of_rows)
             relative = ColumnUnits(units.centre - view.shift, units.scale / view.scale, units.low, units.high)
             sides[k] = replace(sides[k], units=relative)
-        matrix = self.problem.engine.matrix
         weight_unit = 1.0 if matrix.mean_weight is None else matrix.mean_weight * matrix.weight_unit
-        return FittedObjective(
-            sides[0],
-            sides[1],
-            view.shift,
-            view.scale,
-            noise,
-            weight_unit,
-            view.implicit,
-            objective.all_cells,
-            view.graded_from,
+        return replace(
+            fitted,
+            rows=sides[0],
+            cols=sides[1],
+            shift=view.shift,
+            scale=view.scale,
+            weight_unit=weight_unit * fitted.weight_unit,
+            implicit=view.implicit,
+            unobserved=objective.all_cells,
+            graded_from=view.graded_from,
         )
 
-    def _with_lines(self, k: int, side: Side) -> Side:
-        """A learned prior with its arrays over the lines."""
-        problem, gram, basis = self.problem, self.problem.feature_grams[k], None
-        assert problem.features is not None
+    def _with_lines(self, k: int, side: Side, weight_unit: float) -> Side:
+        """With what it needs of each line: the basis of the pattern features, and the mass for error bars."""
+        problem, basis, mass = self.problem, None, None
+        if side.coefficients is None or problem.features is None:
+            return side
         if problem.pattern is not None:
             basis = problem.pattern.basis
             if k == 0:
                 args = problem.features.rows, problem.pattern.whitening
                 basis = problem.rows.map(left_vectors, PATTERN, *args, dtype=basis.dtype).array()
-        mass = flat(problem.mass.cols if k else problem.mass.rows.array())
-        given = len(gram) - 1 - (PATTERN + 1) * (basis is not None)
+        if side.information is not None:
+            rows = None if k else problem.rows.map(_divided, 1, problem.mass.rows, weight_unit)
+            mass = flat(problem.mass.cols / weight_unit if rows is None else rows.array())
+        given = len(side.coefficients) - 1 - (PATTERN + 1) * (basis is not None)
         return replace(side, mass=mass, basis=basis, given=given)
 
     def _rows(self, fitted: FittedObjective, R: RowFactor) -> tuple[Any, Any]:
@@ -146,6 +147,10 @@ def settled(result: Result, keep: Callable[[Tall], Tall] = saved_form) -> Result
 def _without_lines(fitted: FittedObjective) -> FittedObjective:
     rows, cols = (replace(side, mass=None, basis=None, units=None) for side in (fitted.rows, fitted.cols))
     return replace(fitted, rows=rows, cols=cols)
+
+
+def _divided(out: np.ndarray, array: np.ndarray, unit: float) -> None:
+    np.divide(array, unit, out=out)
 
 
 def _unit_table(units: ColumnUnits, lines: slice) -> np.ndarray:

@@ -33,9 +33,19 @@ def balanced_with(
 
 def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np.ndarray, ...]:
     """The penalty must be the same in all the factors' lanes."""
-    r, weights = problem.lanes.rank, tuple(side.table()[:, 0] for side in objective.prior.penalties())
-    grams = problem.sum(_gram, Z, problem.mass, tuple(w / weights[0].max() for w in weights))
-    rows, cols = (_root(gram[:r, :r], problem.lanes.dtype) for (gram,) in grams)
+    r, penalties = problem.lanes.rank, objective.prior.penalties()
+    terms = tuple(side.table()[:, 0] for side in penalties)
+    unit = terms[0].max()
+    explains = tuple(None if side.explains is None else side.explains / unit for side in penalties)
+    features = problem.features if any(each is not None for each in explains) else None
+    sums = problem.sum(_gram, Z, problem.mass, tuple(each / unit for each in terms), features)
+    rows, cols = (
+        _root(
+            (gram if matrix is None else gram - by_features.T @ matrix @ by_features)[:r, :r],
+            problem.lanes.dtype,
+        )
+        for (gram, by_features), matrix in zip(sums, explains, strict=True)
+    )
     left, values, right = np.linalg.svd(rows.T @ cols)
     turns = [cols @ right.T / np.sqrt(values), rows @ left / np.sqrt(values)]
     if objective.all_cells:  # a rotation changes no penalty, and this one makes QᵀQ diagonal
@@ -56,8 +66,9 @@ def component_sizes(problem: PenalisedProblem, Z: Pair) -> np.ndarray:
     return np.linalg.svd(roots[0].T @ roots[1], compute_uv=False)
 
 
-def _gram(Z: np.ndarray, mass: np.ndarray, penalty: np.ndarray) -> Sums:
-    return (cross(Z, Z, mass_terms(mass[:, 0]) @ penalty.astype(Z.dtype)),)
+def _gram(Z: np.ndarray, mass: np.ndarray, penalty: np.ndarray, features: np.ndarray | None) -> Sums:
+    gram = cross(Z, Z, mass_terms(mass[:, 0]) @ penalty.astype(Z.dtype))
+    return gram, gram[:0] if features is None else cross(features, Z)
 
 
 def _gram_and_total(Z: np.ndarray, mass: np.ndarray) -> Sums:

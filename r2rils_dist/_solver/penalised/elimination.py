@@ -48,6 +48,11 @@ class SweepSums(NamedTuple):
         """The part of the minimum that only completes the squares."""
         return float(self.totals[2])
 
+    @property
+    def weighted_squares(self) -> float:
+        """Of the residuals times their weights."""
+        return float(self.totals[3])
+
 
 class Elimination:
     """The rows' problem at an iterate. That of Step I if ``doubled``, and else their own regression."""

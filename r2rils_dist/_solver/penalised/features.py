@@ -1,4 +1,4 @@
-"""What a learned prior is told of each line: a constant, its pattern, and the user's features.
+"""What a prior is told of each line: a constant, its pattern, and the user's features.
 
 *Which* columns a row has entries in says much about its values. So take a rough SVD of the pattern B, which
 has a one for each entry. A row's pattern features are the sum of the right singular vectors over its
@@ -19,7 +19,7 @@ from ..._engine.work import Pass
 from ..._kernels import layout
 from ..._kernels.start import pattern_step
 from ..fitted import pattern_features
-from ..terms.centres import CentreRegression
+from ..terms.centres import CentreRegression, RidgeCentres
 from .problem import Pair, PatternBasis, PenalisedProblem
 from .start import random_lanes
 from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn
@@ -68,6 +68,28 @@ def add_features(
     problem.feature_grams = [gram for (gram,) in problem.sum(_gram, problem.features)]
 
 
+def add_ridge_features(
+    problem: PenalisedProblem, given: tuple[GivenFeatures | None, GivenFeatures | None]
+) -> None:
+    """Set ``problem.features`` as ``RidgeCentres`` takes them."""
+    add_features(problem, False, None, given, 0)
+    assert problem.features is not None
+    rows, cols = problem.features
+    wide = np.empty((len(cols), 2 * cols.shape[1]), cols.dtype)
+    _with_rooted(wide, cols, problem.mass.cols)
+    width = 2 * len(problem.feature_grams[0])
+    problem.features = Pair(
+        problem.rows.map(_with_rooted, width, rows, problem.mass.rows, lasting=True), wide
+    )
+    problem.feature_grams = [gram for (gram,) in problem.sum(_gram, problem.features)]
+
+
+def ridge_centres(problem: PenalisedProblem) -> tuple[RidgeCentres | None, ...]:
+    """For each side that has more features than the constant."""
+    grams = problem.feature_grams or [np.empty((0, 0))] * 2
+    return tuple(RidgeCentres.of(gram, problem.lanes.width) if len(gram) > 2 else None for gram in grams)
+
+
 def regressions(
     problem: PenalisedProblem, pattern: bool, given: bool
 ) -> tuple[CentreRegression, CentreRegression]:
@@ -108,6 +130,12 @@ def _side_by_side(out: np.ndarray, mass: np.ndarray, *parts: np.ndarray) -> None
     """A line without entries gets zeros, so that it stays out of the regression."""
     np.concatenate([np.ones_like(mass), *parts], axis=1, out=out)
     out[mass[:, 0] == 0] = 0
+
+
+def _with_rooted(out: np.ndarray, features: np.ndarray, mass: np.ndarray) -> None:
+    plain, rooted = np.split(out, 2, axis=1)
+    plain[:] = features
+    np.multiply(features, np.sqrt(np.maximum(mass, 1)), out=rooted)
 
 
 def _gram(features: np.ndarray) -> Sums:

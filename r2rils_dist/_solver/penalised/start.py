@@ -59,7 +59,7 @@ def first_columns(
         C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.all_cells else 1)
     C[:, r : r + lanes.biased[1]] = col_bias[:, None]
 
-    estimates = InitialEstimates(biases.spread, biases.penalties, cold=start.V is None)
+    estimates = InitialEstimates(biases.spread, biases.penalties, cold=start.V is None, continues=earlier)
     objective = objective._replace(prior=schedule.opening(estimates))
     # A lane of zeros would stay zero for ever.
     lengths = np.sqrt(problem.column_squares(C).squares[:r])

@@ -36,7 +36,8 @@ def first_pass(
     elimination = Elimination(problem, objective, Z, columns, effort, doubled=True)
     also = () if moments else problem.row_moments(Z.rows, grams)
     sums, rows = elimination.sweep(1, adjoint=True, overlap=grams, also=also)
-    stats = IterateStats(sums.squared_error, moments or (Moments(*sums.also), columns), sums.of_loss)
+    moments = moments or (Moments(*sums.also), columns)
+    stats = IterateStats(sums.squared_error, sums.weighted_squares, moments, sums.of_loss)
     return StepOne(elimination, objective, effort, Z, stats, sums, rows)
 
 

@@ -1,4 +1,4 @@
-"""The centres of a learned prior: a ridge regression of a side's lanes on its lines' features.
+"""The centres of a prior: a ridge regression of a side's lanes on its lines' features.
 
 The features stay as they were made, and all here is algebra on their Gram matrix. The first is a constant,
 which is zero for a line without entries.
@@ -10,7 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .objective import Penalty
+
 _CONSTANT, _LOG_COUNT = 10.0, 2.0  # scales that leave these two nearly free of the penalty
+# Under a given ridge the centres pay this share of the lines' penalty. If they were free, one side could grow
+# along its features and the other shrink, until the ridge held nothing back.
+_CENTRES_SHARE = 0.05
 
 
 class CentreRegression(NamedTuple):
@@ -61,3 +66,46 @@ class CentreRegression(NamedTuple):
     def scatter(self, squares: np.ndarray, by_features: np.ndarray, W: np.ndarray) -> np.ndarray:
         """By lane: ``Σ (z − centre)²`` and the coefficients' penalty, from ``Σ z²`` and ``Fᵀ Z``."""
         return np.maximum(squares + np.sum(W * ((self.gram + self.penalty) @ W - 2 * by_features), axis=0), 0)
+
+
+class RidgeCentres(NamedTuple):
+    """One side's centres under a given ridge. They serve the penalty's root and constant terms.
+
+    The side's features stand twice, side by side: as they are, and times the root of each line's mass.
+    """
+
+    quadratics: tuple[np.ndarray, np.ndarray]  # in the coefficients, for the constant term and for the root
+    inverses: tuple[np.ndarray, np.ndarray]
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, gram: np.ndarray, width: int) -> RidgeCentres:
+        """From the Gram matrix of the features as they stand; the centres begin at zero."""
+        count, quadratics = len(gram) // 2, []
+        for own in gram[:count, :count], gram[:count, count:]:
+            typical = own[0, 0] / gram[0, 0]
+            penalty = typical * CentreRegression.of(own / typical, 0, False, True).penalty
+            quadratics.append((1 + _CENTRES_SHARE) * own + penalty)
+        plain, rooted = quadratics
+        return cls((plain, rooted), (np.linalg.inv(plain), np.linalg.inv(rooted)), np.zeros((count, width)))
+
+    def fitted_to(self, penalty: Penalty, by_features: np.ndarray) -> RidgeCentres:
+        """A lane has one of the two terms, and never both."""
+        plain, rooted = (
+            inverse @ part for inverse, part in zip(self.inverses, np.split(by_features, 2), strict=True)
+        )
+        return self._replace(coefficients=np.where(penalty.root > 0, rooted, plain))
+
+    def centred(self, penalty: Penalty) -> Penalty:
+        W, (plain, rooted) = self.coefficients, self.inverses
+        nothing = np.zeros_like(plain)
+        explains = np.block([[penalty.constant[0] * plain, nothing], [nothing, penalty.root[0] * rooted]])
+        return penalty._replace(pull=np.vstack([penalty.constant * W, penalty.root * W]), explains=explains)
+
+    def saving(self, penalty: Penalty, by_features: np.ndarray) -> float:
+        """By how much the centres lower the lines' penalty."""
+        W, terms = self.coefficients, (penalty.constant, penalty.root)
+        return sum(
+            float(np.sum(term * W * (2 * part - quadratic @ W)))
+            for term, part, quadratic in zip(terms, np.split(by_features, 2), self.quadratics, strict=True)
+        )

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..fitted import Side
+from ..fitted import FittedObjective, Side
 from ..lanes import Lanes, Masses
 from .centres import CentreRegression
 from .objective import BothMoments, IterateStats, Penalty, Prior
@@ -48,9 +48,12 @@ class LearnedPrior:
     spread: float = 1.0  # of what the biases leave of the entries
     noise: float = 1.0
     beliefs: tuple[Belief, ...] = ()
+    excess: float = 0.0  # what turns the misfit into ``Σ (w r)²``, at the last iterate
+    inflation: float = 1.0  # the noise against that of a typical entry; uneven weights raise it
 
-    def opening(self, spread: float, bias_penalties: tuple[float, float]) -> OpeningRidge:
-        return OpeningRidge(self.lanes, self.masses, spread, bias_penalties, replace(self, spread=spread))
+    def opening(self, spread: float, bias_penalties: tuple[float, float], continues: bool) -> OpeningRidge:
+        then = replace(self, spread=spread)
+        return OpeningRidge(self.lanes, self.masses, spread, bias_penalties, then, continues)
 
     def begun(self, misfit: float, moments: BothMoments) -> Self:
         """Learn from an iterate under a plain ridge. The priors begin wide, so that no lane is lost early."""
@@ -63,6 +66,12 @@ class LearnedPrior:
         for round in range(_FIRST_ROUNDS):
             prior = prior._with_beliefs(moments, priors_too=round == 0)
         return prior
+
+    def recalibrated(self, misfit: float, stats: IterateStats) -> Self:
+        """The noise is ``Σ (w r)² / Σ w``. ``Σ w r²`` counts an entry of no weight as one without noise."""
+        uncertain = self._uncertain_part(stats.moments)
+        inflation = (stats.weighted_squares + uncertain) / (stats.squared_error + uncertain)
+        return replace(self, excess=stats.weighted_squares - misfit, inflation=inflation)
 
     def updated(self, misfit: float, last: IterateStats, moments: Callable[[], BothMoments]) -> Self:
         noise = max(self._expected_misfit(misfit, last.moments) / self.masses[0].total, _ROUNDING**2)
@@ -110,9 +119,13 @@ class LearnedPrior:
         return squares * self.lanes.factors + self.lanes.bias(side)
 
     def _expected_misfit(self, misfit: float, moments: BothMoments) -> float:
+        return misfit + self.excess + self._uncertain_part(moments)
+
+    def _uncertain_part(self, moments: BothMoments) -> float:
+        """What the lines' variances add to the squared error."""
         each = sum(self._mean_variance(side) @ self._information(side, moments) for side in (0, 1))
         both = self._factor_variance(0) @ self._factor_variance(1)
-        return misfit + self.masses[0].total * float(each + both)
+        return self.masses[0].total * float(each + both)
 
     def value(self, misfit: float, moments: BothMoments) -> float:
         """``exp(2 · free energy / entries)``, which changes in proportion to a squared error."""
@@ -155,10 +168,12 @@ class LearnedPrior:
         """The priors have removed the others."""
         return int(np.count_nonzero(sizes > 0.15 * edge))
 
-    def fitted(self) -> tuple[Side, Side, float | None]:
+    def fitted(self) -> FittedObjective:
+        """In a unit of weight in which a typical entry has the weight 1, and so the variance ``noise``."""
         unpadded, sides = self.lanes.unpadded, []
         for side, (padded, belief) in enumerate(zip(self.penalties(), self.beliefs, strict=True)):
             penalty = _, linear, constant = unpadded(padded.table())
+            constant /= self.inflation
             constant[-1] = constant[-1] or 1.0
             information = np.maximum(unpadded(belief.slope * self.noise) - linear, 0)
             # The mean line moves into the other side's biases, if it has any.
@@ -166,13 +181,14 @@ class LearnedPrior:
             sides.append(
                 Side(penalty, self.lanes.biased[side], unpadded(belief.coefficients), information, average)
             )
-        return sides[0], sides[1], self.noise
+        return FittedObjective(sides[0], sides[1], 0.0, 1.0, self.noise / self.inflation, self.inflation)
 
     def record(self) -> dict[str, Any]:
         rows, cols = (belief._asdict() for belief in self.beliefs)
         return {
             "spread": self.spread,
             "noise": self.noise,
+            "inflation": self.inflation,
             "pattern": self.regressions[0].pattern,
             "rows": rows,
             "cols": cols,
@@ -185,7 +201,8 @@ class LearnedPrior:
             belief = Belief(**record[name])
             W, lost = regression.adopted(belief.coefficients, record["pattern"])
             beliefs.append(belief._replace(coefficients=W, tau=belief.tau + lost / masses.size))
-        return replace(self, spread=record["spread"], noise=record["noise"], beliefs=tuple(beliefs))
+        spread, noise, inflation = record["spread"], record["noise"], record.get("inflation", 1.0)
+        return replace(self, spread=spread, noise=noise, inflation=inflation, beliefs=tuple(beliefs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +210,7 @@ class OpeningRidge(RidgePrior):
     """A plain ridge for the first step, from whose result the priors are first learned."""
 
     then: LearnedPrior | None = None
+    continues: bool = False  # from the lanes of an earlier fit
 
     def value(self, misfit: float, moments: BothMoments) -> float:
         """Infinite: it does not compare with a free energy, and any first step will do."""
@@ -200,4 +218,4 @@ class OpeningRidge(RidgePrior):
 
     def updated(self, misfit: float, last: IterateStats, moments: Callable[[], BothMoments]) -> Prior:
         assert self.then is not None
-        return self.then.begun(misfit, moments())
+        return self.then.begun(last.weighted_squares, moments())

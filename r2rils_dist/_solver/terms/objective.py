@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..fitted import Side
+from ..fitted import FittedObjective
 
 if TYPE_CHECKING:
     from ..._kernels.entries import Entries
@@ -26,6 +26,8 @@ class Penalty(NamedTuple):
     linear: np.ndarray
     constant: np.ndarray
     pull: np.ndarray | None = None  # a line's features times this is its centre times its penalty
+    # For balancing: ``Zᵀ F @ explains @ Fᵀ Z`` is what the centres take off the factors' penalty.
+    explains: np.ndarray | None = None
 
     def table(self) -> np.ndarray:
         """The three terms as rows, which ``fitted.mass_terms`` multiplies."""
@@ -59,7 +61,8 @@ BothMoments = tuple[Moments, Moments]
 class IterateStats(NamedTuple):
     """The squared error and the factors' moments at an iterate."""
 
-    squared_error: float  # weighted, and of the loss's working values
+    squared_error: float  # Σ w r², of the loss's working values
+    weighted_squares: float  # Σ (w r)², likewise
     moments: BothMoments
     loss_sums: np.ndarray
 
@@ -98,14 +101,17 @@ class Prior(Protocol):
     def value(self, misfit: float, moments: BothMoments) -> float:
         """The whole objective, given the other terms' sum. It is positive, and lower for a better iterate."""
 
+    def recalibrated(self, misfit: float, stats: IterateStats) -> Prior:
+        """With what it takes from this iterate that is no unknown of the objective."""
+
     def updated(self, misfit: float, last: IterateStats, moments: Callable[[], BothMoments]) -> Prior:
         """The prior that suits the iterate after ``last`` best. Asking for its ``moments`` costs a sum."""
 
     def supported(self, sizes: np.ndarray, edge: float) -> int:
         """How many components of these sizes are more than noise, the largest of which reaches ``edge``."""
 
-    def fitted(self) -> tuple[Side, Side, float | None]:
-        """The prior as a model keeps it, without arrays over the lines, and the noise if that is known."""
+    def fitted(self) -> FittedObjective:
+        """The prior as a model keeps it, but in the solver's units and without arrays over the lines."""
 
     def record(self) -> dict[str, Any]:
         """What a checkpoint needs beside the options."""
@@ -142,7 +148,8 @@ class Objective(NamedTuple):
 
     def recalibrated(self, stats: IterateStats) -> Objective:
         """With its scales taken from this iterate. Values from before do not compare with those after."""
-        return self._replace(loss=self.loss.recalibrated(stats, self.prior))
+        objective = self._replace(loss=self.loss.recalibrated(stats, self.prior))
+        return objective._replace(prior=self.prior.recalibrated(objective._misfit(stats), stats))
 
     def updated(self, last: IterateStats, moments: Callable[[], BothMoments]) -> Objective:
         """With the prior fitted to the iterate after ``last``, which lowers the value."""

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..factors import BIAS_PENALTY
-from ..fitted import Side
+from ..fitted import FittedObjective, Side
 from ..lanes import Lanes, Masses
+from .centres import RidgeCentres
 from .objective import BothMoments, IterateStats, Penalty, Prior
 
 _LEAST_RIDGE = 1e-9  # stands in for 0: Step I needs a unique solution
@@ -25,34 +26,61 @@ _HIGHEST_PLATEAU, _FLAT, _CLIFF = 3.0, 0.8, 1.8
 
 @dataclass(frozen=True, eq=False)
 class _GivenRidge(ABC):
+    """A side that has ``centres`` is drawn to what its features predict, and the others to zero."""
+
     lanes: Lanes
     masses: tuple[Masses, Masses]
     ridge: float
+    centres: tuple[RidgeCentres | None, ...] = field(default=(None, None), kw_only=True)
 
     @abstractmethod
-    def penalties(self) -> tuple[Penalty, Penalty]: ...
+    def _about_zero(self) -> tuple[Penalty, Penalty]: ...
 
     @abstractmethod
     def supported(self, sizes: np.ndarray, edge: float) -> int: ...
 
+    def penalties(self) -> tuple[Penalty, Penalty]:
+        rows, cols = (
+            penalty if centres is None else centres.centred(penalty)
+            for penalty, centres in zip(self._about_zero(), self.centres, strict=True)
+        )
+        return rows, cols
+
     def value(self, misfit: float, moments: BothMoments) -> float:
-        return misfit + sum(side.under(p) for side, p in zip(moments, self.penalties(), strict=True))
+        return misfit + sum(
+            own.under(penalty) - (0.0 if centres is None else centres.saving(penalty, own.by_features))
+            for own, penalty, centres in zip(moments, self._about_zero(), self.centres, strict=True)
+        )
+
+    def recalibrated(self, misfit: float, stats: IterateStats) -> Self:
+        return self
 
     def updated(self, misfit: float, last: IterateStats, moments: Callable[[], BothMoments]) -> Prior:
-        return self
-
-    def fitted(self) -> tuple[Side, Side, float | None]:
-        rows, cols = (
-            Side(self.lanes.unpadded(penalty.table()), biased)
-            for penalty, biased in zip(self.penalties(), self.lanes.biased, strict=True)
+        centres = (
+            each and each.fitted_to(penalty, moments()[side].by_features)
+            for side, (each, penalty) in enumerate(zip(self.centres, self._about_zero(), strict=True))
         )
-        return rows, cols, None
+        return replace(self, centres=tuple(centres))
+
+    def fitted(self) -> FittedObjective:
+        unpadded = self.lanes.unpadded
+        rows, cols = (
+            Side(unpadded(penalty.table()), biased, centres and unpadded(centres.coefficients))
+            for penalty, biased, centres in zip(
+                self._about_zero(), self.lanes.biased, self.centres, strict=True
+            )
+        )
+        return FittedObjective(rows, cols, 0.0, 1.0)
 
     def record(self) -> dict[str, Any]:
-        return {}
+        return {"centres": [each and each.coefficients for each in self.centres]} if any(self.centres) else {}
 
     def restored(self, record: dict[str, Any]) -> Self:
-        return self
+        saved = zip(self.centres, record.get("centres", (None, None)), strict=True)
+        return replace(
+            self,
+            centres=tuple(each if W is None else each and each._replace(coefficients=W) for each, W in saved),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +89,7 @@ class RidgePrior(_GivenRidge):
 
     bias_penalties: tuple[float, float] = (BIAS_PENALTY, BIAS_PENALTY)
 
-    def penalties(self) -> tuple[Penalty, Penalty]:
+    def _about_zero(self) -> tuple[Penalty, Penalty]:
         root = min(max(self.ridge, _LEAST_RIDGE), 1 / _LEAST_RIDGE) * self.lanes.factors
         rows, cols = (
             Penalty(root, 0 * root, penalty * self.lanes.bias(side))
@@ -93,7 +121,7 @@ class ImplicitPrior(_GivenRidge):
 
     all_cells: float = 0.0
 
-    def penalties(self) -> tuple[Penalty, Penalty]:
+    def _about_zero(self) -> tuple[Penalty, Penalty]:
         ridge = max(self.ridge, _LEAST_IMPLICIT_RIDGE) * self.lanes.factors
         rows, cols = (
             Penalty(0 * ridge, ridge, ridge * self.all_cells * other.size) for other in self.masses[::-1]
