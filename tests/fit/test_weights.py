@@ -45,3 +45,23 @@ def test_a_few_entries_that_hold_nearly_all_the_weight_are_warned_of():
     with pytest.warns(rd.DataWarning, match="Cap the weights"):
         rd.complete(X, 2, weights=weights)
     assert not rd.complete(X, 2, weights=np.minimum(weights, 10)).report.warnings
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-7])
+def test_junk_of_next_to_no_weight_is_as_good_as_left_out(weight):
+    whole, X = ratings(shape=(500, 300))
+    rng = np.random.default_rng(3)
+    junk = rng.random(X.shape) < 0.3
+    spoilt = np.where(junk & ~np.isnan(X), rng.uniform(np.nanmin(X), np.nanmax(X), X.shape), X)
+    weighed = rd.complete(spoilt, 10, weights=np.where(junk, weight, 1.0))
+    left_out = rd.complete(np.where(junk, np.nan, X), 10)
+    errors = [np.sqrt(np.mean((completed(model) - whole) ** 2)) for model in (weighed, left_out)]
+    assert errors[0] < 1.03 * errors[1]
+    assert weighed.report.noise == pytest.approx(left_out.report.noise, rel=0.02)
+
+
+def test_weights_that_are_far_apart_keep_the_learned_prior_and_its_error_bars():
+    whole, X = ratings(shape=(500, 300))
+    model = rd.complete(X, 10, weights=0.5 ** np.random.default_rng(4).uniform(0, 7, X.shape))
+    assert model.report.prior == "learned"
+    assert model.report.noise == pytest.approx(np.nanstd(X - whole), rel=0.1)
