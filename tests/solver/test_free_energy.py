@@ -1,6 +1,7 @@
 """The learned prior's free energy, against a dense computation of ``docs/method.md``'s formulas."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,13 @@ def lanes_of(state):
     return [np.asarray(side, float)[:, : RANK + 1] for side in (state.Z.rows.array(), state.Z.cols)]
 
 
-def free_energy(X, W, problem, prior, sides):
-    """Twice the free energy for each unit of weight, less 1."""
+def residuals(X, sides):
+    (P, b), (Q, c) = ((Z[:, :RANK], Z[:, RANK]) for Z in sides)
+    return X - b[:, None] - c - P @ Q.T
+
+
+def free_energy(X, W, problem, prior, sides, last):
+    """Twice the free energy for each unit of weight, less 1. The iterate ``last`` calibrates the noise."""
     total, masses = W.sum(), (W.sum(axis=1), W.sum(axis=0))
     features = (problem.features.rows.array(), problem.features.cols)
     energy, variances = 0.0, []
@@ -57,9 +63,9 @@ def free_energy(X, W, problem, prior, sides):
             coefficients * (regression.penalty @ coefficients) / tau
         )
         variances.append(mass @ variance / total)
-    (P, b), (Q, c) = ((Z[:, :RANK], Z[:, RANK]) for Z in sides)
+    P, Q = (Z[:, :RANK] for Z in sides)
     (of_P, of_b), (of_Q, of_c) = ((v[:RANK], v[RANK]) for v in variances)
-    error = np.sum(W * (X - b[:, None] - c - P @ Q.T) ** 2)
+    error = np.sum(W * residuals(X, sides) ** 2 + (W**2 - W) * residuals(X, last) ** 2)
     error += masses[0] @ P**2 @ of_Q + masses[1] @ Q**2 @ of_P + total * (of_P @ of_Q + of_b + of_c)
     return (energy + error / prior.noise + total * np.log(prior.noise)) / total - 1
 
@@ -67,23 +73,27 @@ def free_energy(X, W, problem, prior, sides):
 @CASES
 def test_the_value_is_the_free_energy_and_falls_in_every_iteration(monkeypatch, weighted, featured):
     X, W, problem, states = final_fit(monkeypatch, weighted, featured)
-    dense = [free_energy(X, W, problem, state.objective.prior, lanes_of(state)) for state in states]
-    assert len(dense) > 5
-    assert np.log([state.value for state in states]) == pytest.approx(dense, abs=2e-5)
-    assert np.diff(dense).max() < 1e-5
+    assert len(states) > 5
+    for last, state in pairwise(states):
+        before, after = (
+            free_energy(X, W, problem, each.objective.prior, lanes_of(each), lanes_of(last))
+            for each in (last, state)
+        )
+        assert np.log(state.value) == pytest.approx(after, abs=2e-5)
+        assert after < before + 1e-5
 
 
 @CASES
 def test_no_unknown_can_lower_it_at_the_result(monkeypatch, weighted, featured):
     X, W, problem, states = final_fit(monkeypatch, weighted, featured)
     prior, sides = states[-1].objective.prior, lanes_of(states[-1])
-    least = free_energy(X, W, problem, prior, sides) - 2e-6
+    least = free_energy(X, W, problem, prior, sides, sides) - 2e-6
     for factor in 0.95, 1.05:
-        assert free_energy(X, W, problem, replace(prior, noise=prior.noise * factor), sides) > least
+        assert free_energy(X, W, problem, replace(prior, noise=prior.noise * factor), sides, sides) > least
         for side, belief in enumerate(prior.beliefs):
             moved = [Z * factor if k == side else Z for k, Z in enumerate(sides)]
-            assert free_energy(X, W, problem, prior, moved) > least
+            assert free_energy(X, W, problem, prior, moved, sides) > least
             for name in "tau", "coefficients", "slope", "floor":
                 beliefs = list(prior.beliefs)
                 beliefs[side] = belief._replace(**{name: getattr(belief, name) * factor})
-                assert free_energy(X, W, problem, replace(prior, beliefs=beliefs), sides) > least, name
+                assert free_energy(X, W, problem, replace(prior, beliefs=beliefs), sides, sides) > least, name
