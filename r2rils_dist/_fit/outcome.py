@@ -18,6 +18,7 @@ from .._store.matrix import Matrix
 from .alignment import aligned
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
+from .lists import report_fields
 
 _CALLER = 3  # the stack level of the line that called ``complete``
 
@@ -69,6 +70,7 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         zero_weight=candidate.zero_weight,
         noise=noise,
         loss=candidate.loss,
+        **({} if job.ledger.lists is None else report_fields(job.ledger.lists, made=blend is not None)),
         effective_rank=result.effective_rank if fitted is not None else _rank_above_the_noise(result, matrix),
     )
     clip = settings.clip and result.ridge > 0 and not settings.implicit
@@ -78,6 +80,7 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         matrix,
         report,
         rank=rank,
+        blend=blend,
         biases=biases,
         clip=clip,
         objective=fitted,
