@@ -69,7 +69,7 @@ class LineSolver:
                 # A pattern of few entries marks an obscure line, but a newcomer has had no time for more.
                 share = guesses.any(axis=1) * np.maximum(1 - counts / _SETTLED_ENTRIES, 0)
                 centres += share[:, None] * (guesses - centres)
-            pull = objective.rows.penalty[2] * centres
+            pull = objective.rows.pulls(mass) * self._turned(centres)
         elif guesses is not None:
             # The unobserved cells would hold a line at its guess for good, so there the guess must fade.
             fading = np.sqrt(np.maximum(counts, 1))[:, None] if objective.implicit else 1
