@@ -28,7 +28,7 @@ def power_step(
 
 def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray) -> Sums:
     product, Y = (Z[:0], block.out) if block.out.shape[1] else (layout.zeros(Z.shape, Z.dtype), Z[:0])
-    start.power_step(block.entries, R, col_bias, Z, product, Y, layout.width_of(Z))
+    start.power_step(block.entries, R, col_bias, Z, product, Y)
     return (product,)
 
 
@@ -51,9 +51,7 @@ def _error(
 ) -> Sums:
     entries = block.held if held else block.entries
     assert entries is not None
-    low, high = map(C.dtype.type, limits)
-    total = residual.squared_error(entries, R, C, mask, low, high, C[:0], layout.width_of(C))
-    return (np.array([total, entries.masses().sum()]),)
+    return (np.array([residual.squared_error(entries, R, C, mask, limits), entries.masses().sum()]),)
 
 
 def error_in_own_units(engine: Engine, rows: RowFactor, C: np.ndarray, mask: np.ndarray) -> float:
@@ -96,8 +94,7 @@ def observed_sums(
 
 
 def _observed_sums(block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray) -> Sums:
-    pattern, width = block.entries.pattern(), layout.width_of(C)
+    pattern, col_sums = block.entries.pattern(), layout.zeros(C.shape, C.dtype)
     start.pattern_step(pattern, C, C[:0], block.out)
-    col_sums, zero = layout.zeros(C.shape, C.dtype), C.dtype.type(0)
-    residual.squared_error(pattern, R, C, mask, zero, zero, col_sums, width)  # each error is 1
+    residual.add_column_sums(pattern, R, mask, col_sums)
     return (col_sums,)

@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from . import layout
-from .jit import kernel
+from .jit import lean_kernel
 from .vector import axpy, load, mul, store, zero
 
-_RUN = 256  # lines that are summed in the arrays' own type; the long sum is in float64
+_LINES_AT_A_TIME = 256  # they are summed in the arrays' own type; the long sum is in float64
 
 
 def inner_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """Three rows, by column: ``Σ x²``, ``Σ x y`` and ``Σ y²``."""
+    """Sum the products of two arrays by column, in three rows: ``Σ x²``, ``Σ x y`` and ``Σ y²``."""
     return _four_sums(X, Y, np.empty(0, X.dtype))[:3]
 
 
 def weighted_squares(X: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Four rows, by column: ``Σ √max(mass, 1) x²``, ``Σ mass x²``, ``Σ x²`` and ``Σ mass x``."""
+    """Sum by column, in four rows: ``Σ √max(mass, 1) x²``, ``Σ mass x²``, ``Σ x²`` and ``Σ mass x``."""
     return _four_sums(X, X, mass.reshape(-1))
 
 
@@ -37,33 +37,33 @@ def combine(
     return out
 
 
-@kernel
+@lean_kernel
 def _sums(
     X: np.ndarray,
     Y: np.ndarray,
     mass: np.ndarray,
-    run: np.ndarray,
+    partial: np.ndarray,
     result: np.ndarray,
     width: tuple[int, ...],
 ) -> None:
     W = len(width)
-    for start in range(0, len(X), _RUN):
+    for start in range(0, len(X), _LINES_AT_A_TIME):
         first, second, third, fourth = zero(X, width), zero(X, width), zero(X, width), zero(X, width)
-        for i in range(start, min(start + _RUN, len(X))):
+        for i in range(start, min(start + _LINES_AT_A_TIME, len(X))):
             x, y = load(X, i * W, width), load(Y, i * W, width)
             root, linear = (np.sqrt(max(mass[i], 1.0)), float(mass[i])) if len(mass) else (1.0, 1.0)
             first, second = axpy(mul(root, x), x, first), axpy(mul(linear, x), y, second)
             third, fourth = axpy(y, y, third), axpy(linear, x, fourth)
-        store(run, 0, first)
-        store(run, W, second)
-        store(run, 2 * W, third)
-        store(run, 3 * W, fourth)
+        store(partial, 0, first)
+        store(partial, W, second)
+        store(partial, 2 * W, third)
+        store(partial, 3 * W, fourth)
         for k in range(4):
             for l in range(W):
-                result[k, l] += run[k, l]
+                result[k, l] += partial[k, l]
 
 
-@kernel
+@lean_kernel
 def _combine(c: np.ndarray, X: np.ndarray, Y: np.ndarray, out: np.ndarray, width: tuple[int, ...]) -> None:
     W = len(width)
     for at in range(0, len(X) * W, W):

@@ -1,7 +1,7 @@
 """Each row's Gram matrix ``G_i = V_iᵀ V_i + Λ_i``, as a root ``T_i`` with ``T_iᵀ T_i = G_i⁻¹``.
 
 ``V_i`` holds the rows of V at the columns that row i observes, and the diagonal penalty is
-``Λ_i = sqrt(n_i) · root + n_i · linear + fixed``, lane by lane, for a row whose weights sum to ``n_i``.
+``Λ_i = sqrt(n_i) · root + n_i · linear + constant``, lane by lane, for a row whose weights sum to ``n_i``.
 Applying a root takes no triangular solve, and a singular ``G_i`` has a root of its pseudo-inverse in the
 same form.
 """
@@ -18,8 +18,10 @@ from .entries import Entries
 from .jit import kernel
 from .vector import axpy, load, mul, prefetch, store, tile_of, zero
 
-# Entries taken at a time, so that their rows of V stay in the first-level cache from tile to tile.
-_RUN = 96
+ROOT, LINEAR, CONSTANT = range(3)  # the rows of a penalty
+
+# Their rows of V stay in the first-level cache from tile to tile.
+_ENTRIES_AT_A_TIME = 96
 
 
 class Roots(NamedTuple):
@@ -34,7 +36,7 @@ def gram_roots(
     lanes: int,
     spent: Roots | None = None,
 ) -> Roots:
-    """``penalty`` has the padded rows ``root``, ``linear`` and ``fixed``.
+    """The root of each row's Gram matrix. ``penalty`` has the padded rows ROOT, LINEAR and CONSTANT.
 
     The memory of ``spent`` is used again if it fits: fresh pages cost as much as the arithmetic does.
     """
@@ -145,13 +147,13 @@ def _roots(
     W, lanes = len(width), T.shape[1]
     free = 0
     for k in range(lanes):
-        free += penalty[0, k] == 0 and penalty[1, k] == 0 and penalty[2, k] == 0
+        free += penalty[ROOT, k] == 0 and penalty[LINEAR, k] == 0 and penalty[CONSTANT, k] == 0
     for i in range(len(T)):
         start, stop = indptr[i], indptr[i + 1]
         for k in range(W):
             store(G, k * W, zero(G, width))
-        for first in range(start, stop, _RUN):
-            last = min(first + _RUN, stop)
+        for first in range(start, stop, _ENTRIES_AT_A_TIME):
+            last = min(first + _ENTRIES_AT_A_TIME, stop)
             if W > 16:  # several tiles will each want a part of these rows
                 for j in indices[first:last]:
                     prefetch(V, uintp(j) * uintp(W), width)
@@ -161,7 +163,7 @@ def _roots(
             mass += weight
         root = np.sqrt(max(mass, 1.0))
         for k in range(lanes):
-            G[k, k] += root * penalty[0, k] + mass * penalty[1, k] + penalty[2, k]
+            G[k, k] += root * penalty[ROOT, k] + mass * penalty[LINEAR, k] + penalty[CONSTANT, k]
         if stop - start < free or not _invert(G, tolerance, R, T[i], width):
             singular[i] = True
             for k in range(lanes):

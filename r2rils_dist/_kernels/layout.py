@@ -11,7 +11,7 @@ ALIGNMENT = 64
 
 
 def padded_width(lanes: int, itemsize: int = 8) -> int:
-    """Rows of 24 in float32 would straddle cache lines, and cost more than rows of 32."""
+    """Round up to whole vectors. Rows of 24 in float32 would straddle cache lines, and cost more than 32."""
     step = 8 if lanes <= 4 * itemsize else 16
     return -(-lanes // step) * step
 

@@ -1,7 +1,7 @@
 """The fused pass of Step I over some rows: ``w = γ·y + K z``, then ``‖w‖²`` and ``Kᵀ w``.
 
 For row i, with ``d = γ·x_i + Z_i u_i``, the eliminated unknown is ``a_i = G_i⁻¹ V_iᵀ d``, and the row's part
-of w is ``d − V_i a_i`` followed by ``−Λ_i^½ a_i``. It is never stored.
+of w is ``d − V_i a_i`` followed by ``−Λ^½ a_i``. It is never stored.
 
 ``a_i`` is found as a correction to a guess. That costs one more multiplication an entry, and keeps the
 condition of ``G_i`` out of the rounding error once the guess is good.
@@ -19,12 +19,10 @@ from numba import uintp
 
 from . import layout
 from .entries import Entries
-from .gram import Roots
-from .jit import kernel
-from .vector import axpy, load, mul, prefetch, store, total, totals, zero
-
-_FOUR = (0, 0, 0, 0)  # entries are taken four at a time
-_AHEAD = 12  # entries between a prefetch and its use
+from .gram import CONSTANT, Roots
+from .groups import FOUR
+from .jit import inner_kernel, lean_kernel
+from .vector import axpy, load, lookahead, mul, prefetch, store, total, totals, zero
 
 
 class Linearisation(NamedTuple):
@@ -32,8 +30,15 @@ class Linearisation(NamedTuple):
 
     V: np.ndarray
     lanes: int  # the columns in use
-    penalty: np.ndarray  # as ``gram_roots`` takes it, with zeros but for the row ``fixed``
+    ridge: np.ndarray  # one row: the diagonal of Λ, which all rows share
     guess: np.ndarray  # lanes x width: a_i is near γ · R[i] @ guess
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """The ridge as ``gram_roots`` takes it."""
+        penalty = layout.zeros((3, self.V.shape[1]), self.V.dtype)
+        penalty[CONSTANT] = self.ridge
+        return penalty
 
 
 def sweep(
@@ -48,8 +53,8 @@ def sweep(
 ) -> float:
     """Add ``Kᵀ w`` to ``adjoint`` and write the rows' ``a_i`` to ``A``, where those are given.
 
-    Returns ``‖w‖²``. Without ``adjoint`` the entries are visited once instead of twice, and that is a
-    difference of larger terms.
+    Returns ``‖w‖²``. Without ``adjoint`` the entries are visited once instead of twice, and ``‖w‖²`` is
+    then a difference of larger terms.
     """
     indptr, indices, values, _ = entries
     dtype, none = at.V.dtype, at.V[:0]
@@ -65,12 +70,12 @@ def sweep(
         none if adjoint is None else adjoint,
         none if A is None else A,
         np.empty(len(at.V), dtype),
-        0 if at.penalty.any() else at.lanes,
+        0 if at.ridge.any() else at.lanes,
         layout.width_of(at.V),
     )
 
 
-@kernel
+@lean_kernel
 def _sweep(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -86,25 +91,25 @@ def _sweep(
     just_enough: int,
     width: tuple[int, ...],
 ) -> float:
-    V, lanes, penalty, guess = at
+    V, lanes, _, guess = at
     T, singular = roots
     W = uintp(len(width))
     one, two, three, four = uintp(1), uintp(2), uintp(3), uintp(4)
-    ridge, norm2 = load(penalty, two * W, width), 0.0
+    ridge, norm2 = load(at.ridge, 0, width), 0.0
     for i in range(len(indptr) - 1):
         fits = indptr[i + 1] - indptr[i] == just_enough and not singular[i]
         if fits and not len(A):
             continue
         start, count = uintp(indptr[i]), uintp(indptr[i + 1] - indptr[i])
         whole = count - count % four
-        ahead = start + min(uintp(_AHEAD), uintp(len(indices)) - start - count)
+        ahead = start + min(lookahead(V, width), uintp(len(indices)) - start - count)
         u, a = load(R, uintp(i) * W, width), zero(V, width)
         if not singular[i]:  # or a guess would spoil the least norm of a_i
             for k in range(lanes):
                 a = axpy(R[i, k], load(guess, uintp(k) * W, width), a)
         minus_a = mul(-gamma, a)
 
-        rhs, rhs_too, squares = mul(ridge, minus_a), zero(V, width), zero(V, _FOUR)
+        rhs, rhs_too, squares = mul(ridge, minus_a), zero(V, width), zero(V, FOUR)
         norm = total(mul(rhs, minus_a))
         for e in range(uintp(0), whole, four):
             for k in range(four):
@@ -119,7 +124,7 @@ def _sweep(
                 axpy(v2, minus_a, mul(load(Z, j2, width), u)),
                 axpy(v3, minus_a, mul(load(Z, j3, width), u)),
             )
-            ts = axpy(gamma, load(values, start + e, _FOUR), dots)
+            ts = axpy(gamma, load(values, start + e, FOUR), dots)
             store(d, e, ts)
             squares = axpy(ts, ts, squares)
             rhs = axpy(d[e], v0, axpy(d[e + one], v1, rhs))
@@ -144,7 +149,7 @@ def _sweep(
             continue
 
         if len(adjoint):
-            squares = zero(V, _FOUR)
+            squares = zero(V, FOUR)
             for e in range(uintp(0), whole, four):
                 for k in range(four):
                     prefetch(adjoint, uintp(indices[ahead + e + k]) * W, width)
@@ -156,7 +161,7 @@ def _sweep(
                     load(V, j3, width),
                 )
                 dots = totals(mul(v0, step), mul(v1, step), mul(v2, step), mul(v3, step))
-                ws = axpy(-1, dots, load(d, e, _FOUR))
+                ws = axpy(-1, dots, load(d, e, FOUR))
                 store(d, e, ws)
                 squares = axpy(ws, ws, squares)
                 store(adjoint, j0, axpy(d[e], u, load(adjoint, j0, width)))
@@ -175,6 +180,6 @@ def _sweep(
     return norm2
 
 
-@kernel
+@inner_kernel
 def _offsets(indices: np.ndarray, e: int, W: int) -> tuple[int, int, int, int]:
     return indices[e] * W, indices[e + uintp(1)] * W, indices[e + uintp(2)] * W, indices[e + uintp(3)] * W

@@ -36,7 +36,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vect
     return builder.bitcast(builder.gep(data, [offset]), vector.llvm.as_pointer())
 
 
-def _splat(context: Any, builder: Any, value: Any, kind: types.Type, vector: Vector) -> Any:
+def emit_spread(context: Any, builder: Any, value: Any, kind: types.Type, vector: Vector) -> Any:
     index = ir.IntType(32)
     scalar = context.cast(builder, value, kind, vector.dtype)
     first = builder.insert_element(ir.Constant(vector.llvm, None), scalar, index(0))
@@ -86,8 +86,8 @@ def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
     """``a * x + y``, where ``a`` is a number or a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        factor = args[0] if a == x else _splat(context, builder, args[0], a, x)
-        return _call(builder, "fmuladd", x, x.llvm, [factor, args[1], args[2]])
+        factor = args[0] if a == x else emit_spread(context, builder, args[0], a, x)
+        return emit_axpy(builder, factor, args[1], args[2], x)
 
     return (x(a, x, y), emit) if x == y else None
 
@@ -97,7 +97,7 @@ def mul(typing: Any, a: Any, x: Any) -> Any:
     """``a * x``, where ``a`` is a number or a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(args[0] if a == x else _splat(context, builder, args[0], a, x), args[1])
+        return builder.fmul(args[0] if a == x else emit_spread(context, builder, args[0], a, x), args[1])
 
     return x(a, x), emit
 
@@ -111,7 +111,9 @@ def divide(typing: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def spread(typing: Any, a: Any, like: Any) -> Any:
     """The number ``a`` in every lane of a vector of the type of ``like``."""
-    return like(a, like), lambda context, builder, signature, args: _splat(context, builder, args[0], a, like)
+    return like(a, like), lambda context, builder, signature, args: emit_spread(
+        context, builder, args[0], a, like
+    )
 
 
 @intrinsic
@@ -130,7 +132,7 @@ def total(typing: Any, x: Any) -> Any:
 @intrinsic
 def tile_of(typing: Any, array: Any, width: Any) -> Any:
     """The widest width that divides ``width`` and fits 64 bytes."""
-    tile = types.UniTuple(types.intp, _tile_lanes(array.dtype, len(width)))
+    tile = types.UniTuple(types.intp, tile_lanes(array.dtype, len(width)))
     return tile(array, width), lambda context, *_: context.get_constant_null(tile)
 
 
@@ -140,15 +142,21 @@ def prefetch(typing: Any, array: Any, offset: Any, width: Any) -> Any:
     vector = Vector(array.dtype, len(width))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        start = builder.bitcast(_address(context, builder, signature, args, vector), byte)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, vector.lanes * vector.dtype.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(start, [word(line)]), word(0), word(3), word(1)])
+        emit_prefetch(builder, _address(context, builder, signature, args, vector), vector)
         return context.get_dummy_value()
 
     return types.none(array, offset, width), emit
+
+
+@intrinsic
+def lookahead(typing: Any, array: Any, width: Any) -> Any:
+    """The entries between a prefetch of a column's row and its use.
+
+    Where the columns are many, a row is seldom in the cache, and those entries must take as long as a read
+    from memory does. More of them than that only crowd the cache.
+    """
+    entries = 32 if len(width) * array.dtype.bitwidth <= 8 * 128 else 12
+    return types.uintp(array, width), lambda context, *_: context.get_constant(types.uintp, entries)
 
 
 @intrinsic
@@ -157,26 +165,42 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     calls of ``total``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def lanes(x: Any, y: Any, picked: Any) -> Any:
-            return builder.shuffle_vector(
-                x, y, ir.Constant(ir.VectorType(ir.IntType(32), len(picked)), picked)
-            )
-
-        size = _tile_lanes(a.dtype, a.lanes)
-        parts = [
-            reduce(builder.fadd, [lanes(x, x, list(range(k, k + size))) for k in range(0, a.lanes, size)])
-            for x in args
-        ]
-        while size > 1:  # each sum is spread over this many lanes
-            size //= 2
-            count = parts[0].type.count * min(len(parts), 2)
-            low = [k for k in range(count) if k // size % 2 == 0]
-            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
-            parts = [builder.fadd(lanes(x, y, low), lanes(x, y, [k + size for k in low])) for x, y in pairs]
-        return parts[0]
+        return emit_totals(builder, args, a)
 
     return (Vector(a.dtype, 4)(a, b, c, d), emit) if a == b == c == d else None
 
 
-def _tile_lanes(dtype: types.Float, lanes: int) -> int:
+def tile_lanes(dtype: types.Float, lanes: int) -> int:
     return 16 if dtype.bitwidth == 32 and lanes % 16 == 0 else 8
+
+
+def emit_axpy(builder: Any, a: Any, x: Any, y: Any, vector: Vector) -> Any:
+    """``a * x + y`` for LLVM vectors, or ``a * x`` if ``y`` is None."""
+    return builder.fmul(a, x) if y is None else _call(builder, "fmuladd", vector, vector.llvm, [a, x, y])
+
+
+def emit_prefetch(builder: Any, address: Any, vector: Vector) -> None:
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for line in range(0, vector.lanes * vector.dtype.bitwidth // 8, 64):
+        start = builder.gep(builder.bitcast(address, byte), [word(line)])
+        builder.call(function, [start, word(0), word(3), word(1)])
+
+
+def emit_totals(builder: Any, four: Any, vector: Vector) -> Any:
+    def lanes(x: Any, y: Any, picked: Any) -> Any:
+        return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(ir.IntType(32), len(picked)), picked))
+
+    size = tile_lanes(vector.dtype, vector.lanes)
+    parts = [
+        reduce(builder.fadd, [lanes(x, x, list(range(k, k + size))) for k in range(0, vector.lanes, size)])
+        for x in four
+    ]
+    while size > 1:  # each sum is spread over this many lanes
+        size //= 2
+        count = parts[0].type.count * min(len(parts), 2)
+        low = [k for k in range(count) if k // size % 2 == 0]
+        pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
+        parts = [builder.fadd(lanes(x, y, low), lanes(x, y, [k + size for k in low])) for x, y in pairs]
+    return parts[0]

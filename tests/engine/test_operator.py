@@ -35,7 +35,7 @@ def problem(request, tmp_path):
     client = request.getfixturevalue("client") if request.param == "cluster" else None
     with closing(Engine(matrix, client)) as engine:
         engine.plan_for(View(np.dtype(np.float64)), Needs.of_algorithm_one(RANK))
-        at = Linearisation(pad(V), RANK, pad(np.zeros((3, RANK))), pad(np.zeros((RANK, RANK))))
+        at = Linearisation(pad(V), RANK, pad(np.zeros((1, RANK))), pad(np.zeros((RANK, RANK))))
         yield Operator(engine, pad(U), at), *dense_operator(X, U, V)
 
 

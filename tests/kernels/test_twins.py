@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from r2rils_dist._kernels import columns, layout, residual, start
-from r2rils_dist._kernels.eliminate import RowProblem, eliminate
+from r2rils_dist._kernels.eliminate import MISFIT, RowProblem, eliminate
 from r2rils_dist._kernels.entries import Entries
 from r2rils_dist._kernels.gram import gram_roots
 from r2rils_dist._kernels.holdout import hold_out
@@ -29,7 +29,7 @@ def block(request):
     lanes, dtype, index, weighted = request.param
     rng = np.random.default_rng(lanes)
     n, width = 260, layout.padded_width(lanes)
-    counts = [0, 1, 2, 97, 98, 99, 100, 260, 0, 150, 121]
+    counts = [0, 1, 2, 97, 98, 99, 100, 260, 0, 150, 121, 0, 1]
     seen = [np.sort(rng.choice(n, count, replace=False)) for count in counts]
     indptr = np.concatenate([[0], np.cumsum(counts)])
     values = rng.standard_normal(indptr[-1]).astype(dtype)
@@ -57,11 +57,11 @@ def block(request):
 @pytest.mark.parametrize("ridge", [0.0, 0.7])
 def test_sweep(block, ridge):
     b, lanes, gamma = block, block.lanes, -0.8
-    penalty = b.padded(np.outer([0, 0, ridge], b.rng.uniform(1, 5, lanes)))
+    penalty = b.padded(ridge * b.rng.uniform(1, 5, (1, lanes)))
     at = Linearisation(b.V, lanes, penalty, b.padded(0.1 * b.rng.standard_normal((lanes, lanes))))
     want_A, want_adjoint, want_norm = np.zeros(b.R.shape), np.zeros(b.V.shape), 0.0
     for i, (seen, x) in enumerate(zip(b.seen, b.x, strict=True)):
-        diagonal = np.sqrt(penalty[2, :lanes])
+        diagonal = np.sqrt(penalty[0, :lanes])
         system = np.vstack([b.V[seen, :lanes], np.diag(diagonal)]).astype(float)
         d = np.concatenate([gamma * x + b.Z[seen] @ b.R[i], np.zeros(lanes)])
         want_A[i, :lanes] = np.linalg.lstsq(system, d)[0]
@@ -69,7 +69,7 @@ def test_sweep(block, ridge):
         want_norm += w @ w
         want_adjoint[seen] += np.outer(w[: len(seen)], b.R[i])
 
-    roots = gram_roots(b.entries.pattern(), b.V, penalty, lanes)
+    roots = gram_roots(b.entries.pattern(), b.V, at.penalty, lanes)
     A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
     b.check(sweep(b.entries, b.R, at, roots, gamma, b.Z, adjoint, A), want_norm)
     b.check(A, want_A)
@@ -81,7 +81,7 @@ def test_sweep(block, ridge):
 def test_a_nearly_singular_row_with_just_enough_entries_adds_no_rounding_error():
     V, R, Z = (layout.padded(np.array(a), 8, float) for a in ([[1, 2], [1, 2 + 1e-6]], [[1e6, 1]], np.eye(2)))
     entries = Entries(np.array([0, 2]), np.arange(2, dtype=np.uint16), np.array([1.0, 2.0]), np.empty(0))
-    at = Linearisation(V, 2, layout.zeros((3, 8), float), layout.zeros((2, 8), float))
+    at = Linearisation(V, 2, layout.zeros((1, 8), float), layout.zeros((2, 8), float))
     A, adjoint = layout.zeros(R.shape, float), layout.zeros(V.shape, float)
     assert sweep(entries, R, at, gram_roots(entries, V, at.penalty, 2), 1, Z, adjoint, A) == 0
     assert not adjoint.any()
@@ -98,18 +98,29 @@ def test_gram_roots_invert_the_gram_matrices_also_in_used_memory(block):
         b.check(T.T @ T, np.linalg.pinv(V.T @ V, rtol=1e-9))
 
 
-def test_squared_error_and_gradient(block):
+def test_squared_error(block):
     b, low, high = block, block.dtype(-1), block.dtype(2)
     predicted = np.clip(b.U @ b.V.T + b.R[:, [b.lanes - 1]], low, high)
     errors = np.zeros_like(predicted)
     for i, (seen, x) in enumerate(zip(b.seen, b.x, strict=True)):
         errors[i, seen] = x - predicted[i, seen]
-    gradient = layout.zeros(b.V.shape, b.dtype)
-    b.check(
-        residual.squared_error(b.entries, b.R, b.V, b.mask, low, high, gradient, b.width),
-        (b.W * errors**2).sum(),
-    )
-    b.check(gradient, errors.T @ b.U)
+    b.check(residual.squared_error(b.entries, b.R, b.V, b.mask, (low, high)), (b.W * errors**2).sum())
+
+
+def test_sums_and_gram_products_by_column(block):
+    b, (sums, products) = block, layout.zeros((2, *block.V.shape), block.dtype)
+    residual.add_column_sums(b.entries, b.R, b.mask, sums)
+    b.check(sums, (b.W * b.X).T @ b.U)
+    residual.subtract_gram_products(b.entries, b.R, b.Z, b.mask, products)
+    b.check(products, -(b.W * (b.U @ b.Z.T)).T @ b.U)
+
+
+def test_the_entries_in_some_columns(block):
+    b, rows, some = block, slice(2, 9), block.rng.random(block.n) < 0.4
+    found = b.entries.of_rows(rows).in_columns((some.cumsum() * some).astype(np.uint32))
+    for numbers, want in [(found.values, b.X), (found.weights, b.W)][: 1 + bool(len(b.entries.weights))]:
+        got = scipy.sparse.csr_array((numbers, found.indices.astype(int), found.indptr), (7, some.sum()))
+        np.testing.assert_array_equal(got.toarray(), want[rows][:, some])
 
 
 def test_column_grams(block):
@@ -136,7 +147,7 @@ def test_biases_and_power_step(block):
 
     rows = np.stack([row_bias, b.rng.random(len(X))], axis=1).astype(b.dtype)
     product, Y = layout.zeros(b.Z.shape, b.dtype), layout.zeros(b.R.shape, b.dtype)
-    start.power_step(b.entries, rows, col_bias.astype(b.dtype), b.Z, product, Y, b.width)
+    start.power_step(b.entries, rows, col_bias.astype(b.dtype), b.Z, product, Y)
     b.check(Y, rows[:, 1:] * (W * E @ b.Z))
     b.check(product, (W * E).T @ (rows[:, 1:] * (W * E @ b.Z)))
 
@@ -178,7 +189,7 @@ def test_eliminate(block, how, gamma, sign, col_bias):
     problem = RowProblem(b.V, masks, on_value, on_change, b.padded([0.9 * used]), steps, tolerance)
 
     V = b.padded(b.V * masks[0] + masks[1])
-    want_A, want_adjoint, want_sums = np.zeros(b.R.shape), np.zeros(b.V.shape), np.zeros(3)
+    want_A, want_adjoint, want_sums = np.zeros(b.R.shape), np.zeros(b.V.shape), np.zeros(4)
     for a, row, pull, seen, x, w in zip(want_A, b.R.astype(float), given, b.seen, b.x, b.w, strict=True):
         terms = np.array([np.sqrt(max(w.sum(), 1)), w.sum(), 1])
         penalty, pull = terms @ on_change, pull - gamma * (terms @ on_value) * row
@@ -191,16 +202,32 @@ def test_eliminate(block, how, gamma, sign, col_bias):
             a[:] = conjugate_gradients(H, g, penalty + w.sum() * problem.squares[0], steps)
         left = d - V[seen] @ a
         want_adjoint[seen] += np.outer(w * left, u)
-        want_sums += w @ left**2 + penalty @ (a - pull / penalty) ** 2, w @ d**2, pull @ (pull / penalty)
+        minimum = w @ left**2 + penalty @ (a - pull / penalty) ** 2
+        want_sums += minimum, w @ d**2, pull @ (pull / penalty), w**2 @ d**2
 
     roots = gram_roots(b.entries, V, on_change, b.lanes).T if how == "with roots" else None
     A, adjoint = layout.zeros(b.R.shape, b.dtype), layout.zeros(b.V.shape, b.dtype)
     for outputs in (adjoint, A), ():
-        sums = eliminate(b.entries, b.R, problem, gamma, sign, Z, given, roots, *outputs)
-        b.check(sums / want_sums, np.ones(3))
+        sums = np.zeros(4)
+        eliminate(b.entries, b.R, problem, gamma, sign, Z, given, roots, *outputs, sums=sums)
+        b.check(sums / want_sums, np.ones(4))
     b.check(A, want_A)
     b.check(adjoint, want_adjoint)
     assert not A[:, b.lanes :].any()
+
+
+@pytest.mark.parametrize("counts", [[], [0], [1], [5], [0, 3, 0], [1, 9, 1], [7, 7, 2, 1]])
+def test_a_row_at_the_edge_of_its_arrays_counts_its_own_entries_and_no_other(counts):
+    """The arrays lie between values that would show, and columns that do not exist."""
+    rng, indptr = np.random.default_rng(0), np.cumsum([0, *counts])
+    indices = np.concatenate([[60_000] * 4, *map(np.arange, counts), [60_000] * 4]).astype(np.uint16)[4:-4]
+    values = np.pad(rng.random(indptr[-1], np.float32), 4, constant_values=np.nan)[4:-4]
+    ones = layout.padded(np.ones((9, 8)), 8, np.float32)
+    problem = RowProblem(0 * ones, 0 * ones[:3], 0 * ones[:3], ones[:3], ones[:1], 0, 0.0)
+    for weights in values[:0], values:
+        sums, entries = np.zeros(4), Entries(indptr, indices, values, weights)
+        eliminate(entries, ones[: len(counts)], problem, 1, -1, problem.C, sums=sums)
+        assert sums[MISFIT] == pytest.approx(np.sum(values ** (3 if len(weights) else 2)), rel=1e-5)
 
 
 @pytest.mark.parametrize("of_columns", [False, True])

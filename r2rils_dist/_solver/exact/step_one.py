@@ -41,9 +41,8 @@ def operator_at(
     """K at (U, V), with a ``penalty`` on each column of A. ``U @ core`` is a guess at A, against rounding."""
     r = U.shape[1]
     guess = pad(np.zeros((r, r)) if core is None else core)
-    penalties = pad(np.zeros((3, r)))
-    penalties[2, :r] = 0 if penalty is None else penalty
-    return Operator(engine, pad(U), Linearisation(pad(V), r, penalties, guess))
+    ridge = pad(np.zeros((1, r)) + (0 if penalty is None else penalty))
+    return Operator(engine, pad(U), Linearisation(pad(V), r, ridge, guess))
 
 
 def best_rows(engine: Engine, V: np.ndarray) -> np.ndarray:
