@@ -29,8 +29,11 @@ def fit_by(checkout, file, rank, options):
     return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def compared(args, case, size, rank, **options):
-    file = generated_file(args.out, "ratings", "tiny" if args.tiny else size)
+def _ratings(args, size):
+    return generated_file(args.out, "ratings", "tiny" if args.tiny else size)
+
+
+def compared(args, case, file, rank, **options):
     row = {"case": case, "rank": rank, **fit_by(HERE.parent, file, rank, options)}
     if args.against:
         other = fit_by(args.against, file, rank, options)
@@ -41,11 +44,11 @@ def compared(args, case, size, rank, **options):
 
 def fixed(args):
     for rank in (3,) if args.tiny else (15, 63, 127):
-        yield compared(args, "fixed", "1M", rank, ridge=RIDGE)
+        yield compared(args, "fixed", _ratings(args, "1M"), rank, ridge=RIDGE)
 
 
 def default(args):
-    yield compared(args, "default", "10M", 3 if args.tiny else 15)
+    yield compared(args, "default", _ratings(args, "10M"), 3 if args.tiny else 15)
 
 
 def iteration(args):
