@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from .columns import LabelColumn, NumberColumn
 from .matching import IdOrigin
@@ -29,7 +30,7 @@ class Encoding:
 
     def to_json(self) -> str:
         """A checkpoint's identity depends on this text, so ``empty_flag`` appears only where it is set."""
-        fields = asdict(self) | {"origin": self.origin._asdict()}
+        fields: dict[str, Any] = asdict(self) | {"origin": self.origin._asdict()}
         for column in fields["numbers"]:
             if column["empty_flag"] is None:
                 del column["empty_flag"]

@@ -49,6 +49,7 @@ def requested_kinds(columns: Any, option: str) -> list[tuple[str, str | None]]:
     """Each name that the user gave, with its kind if that came in a dictionary."""
     if columns is None:
         return [(OTHERS, None)]
+    pairs: list[tuple[Any, str | None]]
     if isinstance(columns, Mapping):
         pairs = [(name, _checked(kind, name, option)) for name, kind in columns.items()]
     elif isinstance(columns, str):

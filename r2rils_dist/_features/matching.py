@@ -159,7 +159,7 @@ def _matches(raw: RawTable, name: str, known: Ids, distinct: float = 0.9, floats
 
 def _with_ids(raw: RawTable, name: str | None, known: Ids) -> FeatureTable:
     """With the ids of this column, or of the index, and without the lines that describe no id."""
-    ids = raw.index if name is None else raw.columns[name]
+    ids: Any = raw.index if name is None else raw.columns[name]
     if not raw.is_matrix and len(odd := _totals_and_headers(raw, name, known)):
         kept = np.delete(np.arange(raw.length), odd)
         columns = {title: as_array(cells, raw.length).take(kept) for title, cells in raw.columns.items()}

@@ -133,7 +133,7 @@ def open_table(
 def _read_file(path: Any, options: ReadOptions, keep: Keep) -> pa.Table:
     """Options that say which entries are read, or which values are missing, are about the entries alone."""
     shared = ReadOptions(encoding=options.encoding, storage_options=options.storage_options)
-    return read_table(path, shared)
+    return read_table(path, shared, keep=keep)
 
 
 def _from_arrow(name: str, table: pa.Table, keep: Keep) -> RawTable:

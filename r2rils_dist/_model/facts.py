@@ -32,3 +32,4 @@ class SideFacts:
     feature_map: FeatureMap | None = None
     centres: np.ndarray | None = None  # what each line's features add to the centre of its learned prior
     guesses: np.ndarray | None = None  # the lanes of each line that was first known by its features; else 0
+    log_noise: np.ndarray | None = None  # the log of the factor on the error bars in each line

@@ -39,6 +39,18 @@ def values_at(f: Factors, i: np.ndarray, j: np.ndarray, *, biases: bool, trainin
     return result
 
 
+def lane_predictions(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """For pairs of lines in the solver's units, each with its factors and then its bias."""
+    return np.asarray(np.einsum("ek,ek->e", p[:, :-1], q[:, :-1]) + p[:, -1] + q[:, -1])
+
+
+def prediction_variances(p: np.ndarray, vp: np.ndarray, q: np.ndarray, vq: np.ndarray) -> np.ndarray:
+    """Of ``lane_predictions(p, q)``, where the lanes are independent and have the variances vp and vq."""
+    products = np.einsum("ek,ek->e", np.square(p[:, :-1]) + vp[:, :-1], vq[:, :-1])
+    products += np.einsum("ek,ek->e", np.square(q[:, :-1]), vp[:, :-1])
+    return np.asarray(products + vp[:, -1] + vq[:, -1])
+
+
 def row_limits(objective: FittedObjective | None, values: ValueSummary, rows: np.ndarray) -> tuple[Any, Any]:
     """The lowest and highest prediction that these rows allow: two numbers, or two arrays.
 

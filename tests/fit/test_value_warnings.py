@@ -66,7 +66,7 @@ def test_a_long_tail_is_named(X, turn):
 
 
 def test_a_long_tail_costs_at_most_three_times_the_passes_of_its_logarithms():
-    counts, logs = (rd.complete(X, 7).report for X in (COUNTS, np.log(COUNTS)))
+    counts, logs = (rd.complete(X, 7, loss="squared").report for X in (COUNTS, np.log(COUNTS)))
     assert counts.passes <= 3 * logs.passes
 
 

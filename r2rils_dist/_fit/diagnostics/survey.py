@@ -1,4 +1,4 @@
-"""What the values of each of the user's columns look like. It rides along with a pass that is made anyway."""
+"""What the values of each of the user's columns look like. It is summed within a pass that runs anyway."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..._engine.shard import BlockData
 from ..._engine.view import plain
 from ..._engine.work import ExtraSum
 from ..._kernels import survey as kernel
-from ..._kernels.survey import COUNT, FIRST, HIGH, HIGH_AT, LOW, LOW_AT, PIVOT, SECOND, THIRD
+from ..._kernels.survey import COUNT, FIRST, HIGH, LOW, PIVOT, SECOND, THIRD
 from ..._store.matrix import Matrix, ValueSummary
 
 BINS = 512
@@ -34,25 +34,19 @@ class Survey:
         across = self.across and other.across and self.across + other.across
         return replace(self, table=table, histogram=self.histogram + other.histogram, across=across)
 
-    def _merged(self, b: np.ndarray) -> np.ndarray:
-        a = self.table.copy()
-        shared = np.flatnonzero((a[:, COUNT] > 0) & (b[:, COUNT] > 0))
-        np.copyto(a, b, where=a[:, COUNT, None] == 0)
-        both, b = a[shared], b[shared]
-        d, (n, s1, s2, s3) = (b[:, PIVOT] - both[:, PIVOT]) / self.unit, b[:, [COUNT, FIRST, SECOND, THIRD]].T
-        both[:, COUNT] += n
-        both[:, FIRST] += s1 + n * d
-        both[:, SECOND] += s2 + d * (2 * s1 + n * d)
-        both[:, THIRD] += s3 + d * (3 * s2 + d * (3 * s1 + n * d))
-        for extreme, at, beyond in (LOW, LOW_AT, np.less), (HIGH, HIGH_AT, np.greater):
-            further = beyond(b[:, extreme], both[:, extreme])
-            both[further, extreme], both[further, at] = b[further, extreme], b[further, at]
-        a[shared] = both
-        return a
+    def _merged(self, other: np.ndarray) -> np.ndarray:
+        table = self.table.copy()
+        kernel.merge(table, plain(other), self.unit)
+        return table
 
     @property
     def counts(self) -> np.ndarray:
         return self.table[:, COUNT]
+
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's lowest and highest value; for an empty one, those of all."""
+        low, high = np.where((self.counts == 0)[:, None], self.bounds, self.table[:, [LOW, HIGH]]).T.copy()
+        return low, high
 
     def moments(self, trimmed: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Means, in the data's unit, and spreads. A ``trimmed`` column leaves out its two extremes."""
@@ -93,13 +87,13 @@ class Survey:
 
 def surveyor(matrix: Matrix) -> ExtraSum:
     wide_table = matrix.transposed and matrix.n_entries > _TABLE * math.prod(matrix.shape)
-    return ExtraSum(_survey, (matrix.transposed, matrix.shape[1], matrix.values, wide_table))
+    return ExtraSum(block_survey, (matrix.transposed, matrix.shape[1], matrix.values, wide_table))
 
 
-def _survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary, both: bool) -> Survey:
+def block_survey(block: BlockData, of_rows: bool, n: int, values: ValueSummary, both: bool) -> Survey:
     assert block.stored is not None
     table, histogram = np.zeros((block.entries.rows if of_rows else n, 9)), np.zeros(BINS, np.int64)
     (indptr, indices, stored), bounds = map(plain, block.stored[:3]), (values.low, values.high)
     kernel.survey(indptr, indices, stored, of_rows, block.first_row, values.std, bounds, table, histogram)
-    across = _survey(block, False, n, values, False) if both else None
+    across = block_survey(block, False, n, values, False) if both else None
     return Survey(table, histogram, values.std, of_rows, bounds, across)

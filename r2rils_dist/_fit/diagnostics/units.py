@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from ..._engine.view import LineUnits
-from ..._kernels.survey import HIGH, LOW
 from .long_tail import has_a_long_tail
 from .survey import Survey
 
@@ -34,7 +33,7 @@ def variables(survey: Survey) -> Survey:
 
 
 def ways_to_try(survey: Survey) -> tuple[bool, ...]:
-    """Whether to standardise; both answers if it is in doubt, the likelier first."""
+    """Whether to standardise; both answers if it is unclear, the likelier first."""
     logs, usual, apart, _ = _trimmed_log_spreads(survey)
     trimmed = survey.counts >= _FEWEST_TO_TRIM
     far = (survey.counts >= _FEWEST_TO_BE_SURE) & (np.abs(logs - usual) > math.log(_FAR_APART))
@@ -49,10 +48,10 @@ def ways_to_try(survey: Survey) -> tuple[bool, ...]:
 
 
 def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
-    """And the geometric mean of the scales. That of a column with few entries is drawn towards it."""
+    """The columns' units, and the geometric mean of their scales. A short column's is drawn towards that."""
     means, spreads = survey.moments()
-    logs, usual, apart, doubts = _log_spreads(spreads, survey.counts, fewest=2)
-    logs = usual + (logs - usual) * (apart**2 + 0.01) / (apart**2 + 0.01 + doubts / 2)
+    logs, usual, apart, sampling_variances = _log_spreads(spreads, survey.counts, fewest=2)
+    logs = usual + (logs - usual) * (apart**2 + 0.01) / (apart**2 + 0.01 + sampling_variances / 2)
     alike = np.abs(logs - np.median(logs)) < math.log(_OWN_UNIT)
     if (
         _MOSTLY <= alike.mean() < 1
@@ -60,16 +59,13 @@ def units_of(survey: Survey, overall_mean: float) -> tuple[LineUnits, float]:
         and (survey.counts[~alike] >= _FEWEST_TO_BE_SURE).all()
     ):
         logs[alike] = logs[alike].mean()
-    empty, table = survey.counts == 0, survey.table
-    low, high = np.where(empty[:, None], survey.bounds, table[:, [LOW, HIGH]]).T.copy()
-    units = LineUnits(
-        survey.of_rows, np.where(empty, overall_mean, means), survey.unit * np.exp(logs), low, high
-    )
+    centres = np.where(survey.counts == 0, overall_mean, means)
+    units = LineUnits(survey.of_rows, centres, survey.unit * np.exp(logs), *survey.ranges())
     return units, survey.unit * math.exp(np.average(logs, weights=survey.counts))
 
 
 def _trimmed_log_spreads(survey: Survey) -> tuple[np.ndarray, float, float, np.ndarray]:
-    """So that one mistyped value is not taken for a unit."""
+    """``_log_spreads`` without each column's extremes, so that one mistyped value is not taken for a unit."""
     trimmed = survey.counts >= _FEWEST_TO_TRIM
     return _log_spreads(survey.moments(trimmed)[1], survey.counts - 2 * trimmed)
 
@@ -78,10 +74,10 @@ def _log_spreads(
     spreads: np.ndarray, counts: np.ndarray, fewest: int = _FEWEST
 ) -> tuple[np.ndarray, float, float, np.ndarray]:
     """The logs; their mean; how far they truly lie from it; and the variance that chance gives each."""
-    known, doubts = (counts >= fewest) & (spreads > 0), 1 / np.maximum(counts - 1, 1)
+    known, sampling_variances = (counts >= fewest) & (spreads > 0), 1 / np.maximum(counts - 1, 1)
     if not known.any():
-        return np.zeros(len(spreads)), 0.0, 0.0, doubts
+        return np.zeros(len(spreads)), 0.0, 0.0, sampling_variances
     logs, weights = np.log(np.where(known, spreads, 1)), known * np.minimum(counts, 50)
     usual = float(np.average(logs, weights=weights))
-    excess = np.average((logs - usual) ** 2 - doubts, weights=weights)
-    return np.where(known, logs, usual), usual, math.sqrt(max(excess, 0)), doubts
+    excess = np.average((logs - usual) ** 2 - sampling_variances, weights=weights)
+    return np.where(known, logs, usual), usual, math.sqrt(max(excess, 0)), sampling_variances
