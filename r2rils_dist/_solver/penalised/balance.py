@@ -14,7 +14,7 @@ from ..._engine.tree import Sums
 from ..fitted import mass_terms
 from ..terms.objective import Objective
 from .problem import Pair, PenalisedProblem
-from .tall import cross, turn
+from .tall import cross, summed, turn, turned
 
 
 def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pair:
@@ -28,7 +28,7 @@ def balanced_with(
     turns = _turns(problem, objective, Z)
     Z, rows = problem.map(turn, Z, turns), problem.rows.map(turn, problem.lanes.width, other.rows, turns[0])
     cols = other.cols
-    return Z, lambda: Pair(rows, turn(cols, cols, turns[1]))
+    return Z, lambda: Pair(rows, turned(cols, turns[1]))
 
 
 def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np.ndarray, ...]:
@@ -49,7 +49,7 @@ def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np
     left, values, right = np.linalg.svd(rows.T @ cols)
     turns = [cols @ right.T / np.sqrt(values), rows @ left / np.sqrt(values)]
     if objective.all_cells:  # a rotation changes no penalty, and this one makes QᵀQ diagonal
-        rotation = np.linalg.eigh(turns[1].T @ cross(Z.cols, Z.cols)[:r, :r] @ turns[1])[1][:, ::-1]
+        rotation = np.linalg.eigh(turns[1].T @ summed(cross, Z.cols, Z.cols)[:r, :r] @ turns[1])[1][:, ::-1]
         turns = [matrix @ rotation for matrix in turns]
     padded = np.stack([np.eye(problem.lanes.width)] * 2)
     padded[:, :r, :r] = turns

@@ -1,4 +1,4 @@
-"""The columns' share of Step I, on the client and a run of them at a time."""
+"""The columns' share of Step I, which the client works out."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..fitted import mass_terms
 from ..terms.objective import Moments, Objective
 from .problem import PenalisedProblem
-from .tall import like, runs_of
+from .tall import in_runs, like
 
 
 class ColumnTerms:
@@ -33,27 +33,34 @@ class ColumnTerms:
 
     def add(self, adjoint: np.ndarray | None, gamma: float, z: np.ndarray | None) -> float:
         """Add these rows' part of ``Kᵀ (γ·y + K z)`` to ``adjoint``, and return their part of its norm."""
-        norm2 = 0.0
-        for run in runs_of(self.C):
-            penalty = self.terms[run] @ self.on_change
+
+        def of_run(run: slice) -> float:
+            penalty = self.penalty(run)
             force = np.zeros_like(penalty) if z is None else penalty * z[run]
             if gamma:
                 force -= self.terms[run] @ (gamma * self.on_value) * self.C[run]
                 if self._features is not None and self._pull is not None:
                     force += self._features[run] @ (gamma * self._pull)
-            norm2 += float(np.vdot(force, force / penalty))
             if adjoint is not None:
                 adjoint[run] += force
-        return norm2
+            return float(np.vdot(force, np.divide(force, penalty, out=penalty)))
 
-    def add_all_cells(self, adjoint: np.ndarray, Z: np.ndarray, matrix: np.ndarray) -> None:
-        """``adjoint += Z @ matrix``"""
-        matrix = matrix.astype(Z.dtype)
-        for run in runs_of(Z):
-            adjoint[run] += Z[run] @ matrix
+        return sum(in_runs(of_run, self.C))
+
+    def add_all_cells(self, adjoint: np.ndarray, matrix: np.ndarray) -> None:
+        """``adjoint += C @ matrix``"""
+        matrix = matrix.astype(self.C.dtype)
+        in_runs(lambda run: np.add(adjoint[run], self.C[run] @ matrix, out=adjoint[run]), self.C)
+
+    def penalty(self, columns: slice | np.ndarray) -> np.ndarray:
+        """The penalty on the change of these columns, lane by lane."""
+        return np.asarray(self.terms[columns] @ self.on_change)
+
+    def diagonal(self, columns: slice | np.ndarray) -> np.ndarray:
+        """An estimate of the diagonals of these columns' Hessians."""
+        return np.asarray(self.terms[columns] @ self._diagonal)
 
     def precondition(self, p: np.ndarray) -> np.ndarray:
         result = like(p)
-        for run in runs_of(p):
-            np.divide(p[run], self.terms[run] @ self._diagonal, out=result[run])
+        in_runs(lambda run: np.divide(p[run], self.diagonal(run), out=result[run]), p)
         return result

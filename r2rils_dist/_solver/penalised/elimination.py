@@ -11,11 +11,18 @@ from ..._engine.shard import BlockData
 from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
 from ..._kernels import layout
-from ..._kernels.eliminate import RowProblem, eliminate
+from ..._kernels.eliminate import MINIMUM, MISFIT, PULLS, WEIGHTED_MISFIT, RowProblem, eliminate
 from ..schedule import StepEffort
 from ..terms.objective import Loss, Moments, Objective
 from .problem import Pair, PenalisedProblem
 from .tall import cross, runs_of
+
+AGREEMENT = {4: 3e-6, 8: 1e-10}  # a solved line's gradient against its size, by the bytes of a number
+
+
+def most_steps(problem: PenalisedProblem) -> int:
+    """Conjugate gradients would end within one step a lane, but for rounding."""
+    return 3 * problem.lanes.used_count + 10
 
 
 class RowTerms(NamedTuple):
@@ -36,22 +43,22 @@ class SweepSums(NamedTuple):
     @property
     def minimum(self) -> float:
         """Of the rows' problems, as a sum of squares."""
-        return float(self.totals[0])
+        return float(self.totals[MINIMUM])
 
     @property
     def squared_error(self) -> float:
         """Before the rows' change."""
-        return float(self.totals[1])
+        return float(self.totals[MISFIT])
 
     @property
     def pull(self) -> float:
         """The part of the minimum that only completes the squares."""
-        return float(self.totals[2])
+        return float(self.totals[PULLS])
 
     @property
     def weighted_squares(self) -> float:
         """Of the residuals times their weights."""
-        return float(self.totals[3])
+        return float(self.totals[WEIGHTED_MISFIT])
 
 
 class Elimination:

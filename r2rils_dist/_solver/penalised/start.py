@@ -19,7 +19,7 @@ from ..method import Start
 from ..schedule import InitialEstimates, Schedule
 from ..terms.objective import Objective
 from .problem import PenalisedProblem
-from .tall import cross, orthonormalised, runs_of, turn
+from .tall import cross, orthonormalised, runs_of, summed, turned
 
 _BIAS_PASSES, _MOST_BIAS_PASSES = 2, 12
 _SVD_PASSES = 3
@@ -139,11 +139,11 @@ def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generat
         image *= weights
         del basis
     # The image of an orthonormal basis has about the squares of the singular values as its own.
-    fourth_powers, vectors = np.linalg.eigh(cross(image, image))
+    fourth_powers, vectors = np.linalg.eigh(summed(cross, image, image))
     fourth_powers = np.maximum(fourth_powers[::-1][:r], 1e-12 * fourth_powers[-1] + 1e-60)
     matrix = np.zeros((lanes.width, lanes.width))
     matrix[:, :r] = vectors[:, ::-1][:, :r] * fourth_powers ** (1 / 8 - 1 / 2)
-    C = turn(image, image, matrix)
+    C = turned(image, matrix)
     if problem.view.implicit:
         C /= weights
         C *= 0.6 / math.sqrt(problem.column_squares(C).squares.sum() / len(C))

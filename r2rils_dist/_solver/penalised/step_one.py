@@ -21,7 +21,7 @@ from ..terms.objective import BothMoments, IterateStats, Moments, Objective
 from .column_terms import ColumnTerms
 from .elimination import Elimination, SweepSums
 from .problem import Pair, PenalisedProblem
-from .tall import cross, runs_of
+from .tall import cross, runs_of, summed
 
 
 def first_pass(
@@ -73,7 +73,7 @@ class StepOne:
         adjoint = lanes.pad(first.adjoint)
         first = Product(first.norm2 + cols.add(adjoint, 1, None), adjoint, first.rows)
         if cols.all_cells is not None:
-            cols.add_all_cells(adjoint, cols.C, -cols.all_cells - self.objective.all_cells * self._overlap)
+            cols.add_all_cells(adjoint, -cols.all_cells - self.objective.all_cells * self._overlap)
         if self._effort.lsqr_steps == 1:
             along = partial(self._along, first.rows)
             z, (rows, products) = first_step(along, first, cols.precondition, self._mix_with_products)
@@ -94,8 +94,8 @@ class StepOne:
         cols, coupling, norm2 = self._cols, None, 0.0
         if cols.all_cells is not None:
             coupling, norm2 = (
-                self.objective.all_cells * cross(z, cols.C),
-                np.vdot(cols.all_cells, cross(z, z)),
+                self.objective.all_cells * summed(cross, z, cols.C),
+                np.vdot(cols.all_cells, summed(cross, z, z)),
             )
         also = _all_products, self.Z.rows, first
         sums, rows = self._rows.sweep(0, z, adjoint=False, coupling=coupling, also=also)

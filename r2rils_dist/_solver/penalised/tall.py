@@ -1,19 +1,63 @@
-"""Products with a tall array, a run of its lines at a time, so that no temporary is as tall as it is."""
+"""Algebra on a tall array, a slice of its lines at a time, so that no temporary is as tall as it is.
+
+The rows' side is shared out by the engine's blocks. The columns' side is on the client, where ``in_parts``
+shares it out over the threads.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._kernels import layout
+from ..._runtime.blas import one_blas_thread
+from ..._runtime.machine import local_threads
+from ..._runtime.slices import row_slices
+
+T = TypeVar("T")
 
 _NUMBERS_AT_A_TIME = 2**17
+_LEAST_PART, _MOST_PARTS = 2**18, 16  # a part's numbers must be worth starting a thread for
 
 
 def runs_of(Z: np.ndarray) -> Iterator[slice]:
-    step = max(_NUMBERS_AT_A_TIME // Z.shape[1], 1024)
-    return (slice(start, min(start + step, len(Z))) for start in range(0, len(Z), step))
+    """Slices of Z's lines that fit the cache."""
+    return row_slices(len(Z), max(_NUMBERS_AT_A_TIME // Z.shape[1], 1024))
+
+
+def in_parts(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
+    """Call ``function`` for each part of Z's lines, on this machine's threads.
+
+    The parts depend on Z's shape alone, so a sum of the results has the same bits on any machine.
+    """
+
+    def call(lines: slice) -> T:
+        with one_blas_thread():
+            return function(lines)
+
+    count = 1 << max(min(Z.size // _LEAST_PART, _MOST_PARTS).bit_length() - 1, 0)
+    parts = [slice(len(Z) * k // count, len(Z) * (k + 1) // count) for k in range(count)]
+    if count == 1 or (threads := local_threads()) == 1:
+        return [function(lines) for lines in parts]
+    with ThreadPoolExecutor(min(threads, count), "r2rils-columns") as pool:
+        return list(pool.map(call, parts))
+
+
+def in_runs(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
+    """As ``in_parts``, for a function that makes temporaries, and so takes one of ``runs_of`` at a time."""
+
+    def of_part(part: slice) -> list[T]:
+        return [function(slice(part.start + run.start, part.start + run.stop)) for run in runs_of(Z[part])]
+
+    return [result for results in in_parts(of_part, Z) for result in results]
+
+
+def summed(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    """The sum of ``function(*arrays)`` over ``in_parts``."""
+    return sum(in_parts(lambda lines: function(*(array[lines] for array in arrays)), arrays[0]))
 
 
 def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -50,9 +94,15 @@ def turn(out: np.ndarray, Z: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return out
 
 
+def turned(Z: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The columns' side Z, overwritten with ``Z @ matrix``."""
+    in_parts(lambda lines: turn(Z[lines], Z[lines], matrix), Z)
+    return Z
+
+
 def orthonormalised(Z: np.ndarray) -> np.ndarray:
     """Z, overwritten with a basis of its span; columns beyond its numerical rank are left small."""
-    return turn(Z, Z, inverse_root(precise_gram(Z)))
+    return turned(Z, inverse_root(summed(precise_gram, Z)))
 
 
 def inverse_root(gram: np.ndarray) -> np.ndarray:
