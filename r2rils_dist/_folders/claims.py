@@ -1,7 +1,8 @@
 """Directories that a live process is filling, told apart from those that a killed process left.
 
-The owner holds a lock on its directory, and the kernel drops it when the owner dies. A lock says nothing
-reliable about another machine or an object store, so there a directory is abandoned only when it is old.
+The owner holds a lock on its directory, and the kernel drops it when the owner dies. A free lock says nothing
+reliable about another machine, and an object store has none. So the owner also leaves a sign of life every
+hour, and there a directory is abandoned only when its last one is old.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import os
 import re
 import socket
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -21,6 +23,8 @@ from .place import Place
 from .remote import PARTIAL
 
 ABANDONED_AFTER_SECONDS = 3 * 24 * 3600
+_SIGN_SECONDS = 3600
+_SIGN = f"{PARTIAL}alive"  # holds the time
 
 
 def _machine() -> str:
@@ -54,13 +58,28 @@ class Claim:
             self.place = parent / self.name
             self.place.make_directory()
             if self.place.local is None:
-                return
+                break
             self._descriptor = _lock(self.place.local, wait=True)
             if os.path.isdir(self.place.local):
-                return
-            self.release()  # a sweep came between making it and locking it
+                break
+            self._unlock()  # a sweep came between making it and locking it
+        self._released, self._signed = threading.Event(), False
+        threading.Thread(target=self._give_signs_of_life, name="r2rils-claim", daemon=True).start()
 
     def release(self) -> None:
+        self._released.set()
+        if self._signed:
+            (self.place / _SIGN).remove()
+        self._unlock()
+
+    def _give_signs_of_life(self) -> None:
+        while not self._released.wait(_SIGN_SECONDS):
+            with suppress(InputError, OSError):
+                if self.place.kind() == "directory":
+                    self._signed = True
+                    (self.place / _SIGN).write([b"%d" % time.time()])
+
+    def _unlock(self) -> None:
         descriptor, self._descriptor = self._descriptor, None
         if descriptor is not None:
             os.close(descriptor)
@@ -88,13 +107,21 @@ def remove_if_abandoned(
     if match is None:
         return
     with suppress(BlockingIOError):
-        descriptor = (
-            _lock(place.local, wait=False) if place.local and match["machine"] == _machine() else None
-        )
+        descriptor = _lock(place.local, wait=False) if place.local else None
         try:
-            old = time.time() - int(match["born"]) > ABANDONED_AFTER_SECONDS
-            if (descriptor is not None or old) and not is_wanted(name):
+            gone = descriptor is not None and match["machine"] == _machine()
+            if (gone or _is_old(place, int(match["born"]))) and not is_wanted(name):
                 place.remove()
         finally:
             if descriptor is not None:
                 os.close(descriptor)
+
+
+def _is_old(place: Place, born: int) -> bool:
+    if time.time() - born <= ABANDONED_AFTER_SECONDS:
+        return False
+    try:
+        sign = (place / _SIGN).read()
+        return sign is None or time.time() - int(sign.tobytes()) > ABANDONED_AFTER_SECONDS
+    except (InputError, OSError, ValueError):
+        return False

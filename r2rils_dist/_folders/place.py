@@ -23,7 +23,7 @@ from .._errors import InputError
 from .._runtime.retrying import despite_storage_errors, may_pass
 from .._runtime.urls import redact
 from .local import flush_local, make_directories, write_local
-from .remote import forget_connection, put, put_bytes
+from .remote import forget_connection, put, put_bytes, stay_usable_at_exit
 
 T = TypeVar("T")
 
@@ -196,6 +196,7 @@ class Place:
         """Delete the file or tree as far as possible. What stays is a leftover for a later writer."""
         with suppress(Exception):
             if not self.local:
+                stay_usable_at_exit()
                 fs, path = self._remote()
                 fs.invalidate_cache()
                 fs.rm(path, recursive=True)

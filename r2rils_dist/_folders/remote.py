@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 import uuid
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -25,6 +27,24 @@ def forget_connection(url: str) -> None:
 
     if (protocol := url.partition("://")[0]) in _FILE_SERVERS:
         fsspec.get_filesystem_class(protocol).clear_instance_cache()
+
+
+class _WithoutThreads(ThreadPoolExecutor):
+    def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(*args, **options))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def stay_usable_at_exit() -> None:
+    """Python shuts its thread pools down before it runs finalizers, and fsspec's event loop needs one."""
+    if not threading.main_thread().is_alive():
+        from fsspec.asyn import get_loop
+
+        get_loop().set_default_executor(_WithoutThreads())
 
 
 def put(fs: Any, path: str, send: Callable[[str], object], drafts: str | None = None) -> None:
