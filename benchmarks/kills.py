@@ -25,7 +25,7 @@ from distributed.utils import get_mp_context
 import r2rils_dist as rd
 from benchmarks.harness import parser_for, timed, write_table
 from r2rils_dist import _cli
-from r2rils_dist._engine import orders
+from r2rils_dist._engine.resident import worker
 from r2rils_dist._store.synth import synth
 
 VICTIMS = ("one worker", "client", "every worker", "one worker in a snapshot", "every worker in a snapshot")
@@ -83,13 +83,13 @@ def kill(pids):
 
 def kill_in_next_snapshot(pids):
     """Runs on a worker, which then kills these as soon as it has written one block of one array."""
-    write = orders.write_array
+    write = worker.write_array
 
     def write_and_kill(*args, **options):
         write(*args, **options)
         kill(pids)
 
-    orders.write_array = write_and_kill
+    worker.write_array = write_and_kill
 
 
 def kill_once(words_in, parent, client, victim, rng, seconds):

@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import r2rils_dist as rd
-from r2rils_dist._engine.plan import WORKER_EASY, Worker, plan_for_workers, plan_memory, reason_to_gather
+from r2rils_dist._engine.plan import Worker, plan_for_workers, plan_memory, reason_to_gather
+from r2rils_dist._engine.plan.workers import WORKER_COMFORTABLE
 from r2rils_dist._engine.sizes import Needs, sizes_of
 from r2rils_dist._store.synth import synth
 
@@ -43,7 +44,7 @@ def least_for_workers(store):
     why_gathered = reason_to_gather(store._matrix, Needs(RANK))
     plan = plan_for_workers(store._matrix, Needs(RANK), None, two, why_gathered)
     rows = 0 if why_gathered else sizes_of(store._matrix, Needs(RANK)).rows / 2
-    return int((plan.needed + rows) / WORKER_EASY) + MIB
+    return int((plan.needed + rows) / WORKER_COMFORTABLE) + MIB
 
 
 def generated(folder, shape, entries, **options):

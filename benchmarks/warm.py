@@ -10,7 +10,7 @@ import dask
 import r2rils_dist as rd
 from r2rils_dist._store.synth import synth
 
-for name in ("_cli.fit", "_engine.resident"):
+for name in ("_cli.fit", "_engine.resident.rows", "_runtime.plugin"):
     importlib.import_module(f"r2rils_dist.{name}")
 # One thread, since threads do not survive a fork.
 with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=1), warnings.catch_warnings():

@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
+from .._runtime.activity import breaking_silence, heard
 from .._runtime.urls import redact
 
 log = logging.getLogger("r2rils_dist.cli")
@@ -80,6 +81,7 @@ class LineFormatter(logging.Formatter):
 
 class _Handler(logging.StreamHandler):
     def emit(self, record: logging.LogRecord) -> None:
+        heard()
         tqdm = sys.modules.get("tqdm")
         with ExitStack() as stack:
             if tqdm is not None and self.stream.isatty():  # write above the progress bar, not into it
@@ -110,6 +112,7 @@ def logging_to_stderr(formatter: LineFormatter, level: int) -> Iterator[None]:
         take_over("", logging.WARNING, [handler]),
         take_over("r2rils_dist", level, []),
         warnings.catch_warnings(),
+        breaking_silence(),
     ):
         warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
         yield

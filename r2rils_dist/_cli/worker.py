@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import sys
 from contextlib import suppress
 
@@ -24,6 +25,10 @@ class WorkerSetUp(WorkerPlugin):
         # Out of the terminal's reach: Ctrl-C is for the command. A worker still ends when its parent does.
         with suppress(AttributeError, OSError):
             os.setsid()
+        # A batch system signals all of a job's processes, and the command needs the rows for its checkpoint.
+        # The nanny follows a SIGTERM of its own with SIGKILL.
+        with suppress(ValueError):  # not the main thread
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
         handler = logging.StreamHandler(sys.stderr)
         handler.setFormatter(self.formatter)
         logging.captureWarnings(True)

@@ -1,11 +1,13 @@
-"""One pass as a ``dask.array`` graph: blockwise over the shards, then the fixed-order sum."""
+"""One pass as a ``dask.array`` graph: blockwise over its chunks, then the fixed-order sum.
+
+A chunk is one shard on this machine's threads, and all of a worker's shards on a cluster.
+"""
 
 from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -14,14 +16,9 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.layers import ArrayBlockwiseDep
 from dask.sizeof import sizeof
 
-from .._kernels import layout
-from .shard import Shard
-from .thin import thinned, whole
+from .thin import whole
 from .tree import Branches, Sums, joined
 from .view import plain
-from .work import PassResult
-
-FAN_IN = 8  # partial sums that one task, or the client, adds
 
 _OBJECTS = np.empty(0, object)
 
@@ -39,7 +36,7 @@ def _size_of_box(box: Box) -> int:
 
 
 class Each(ArrayBlockwiseDep):
-    """For each shard a ``Box``, or the future of one. Unlike an array's chunks, these add no tasks."""
+    """For each chunk a ``Box``, or the future of one. Unlike an array's chunks, these add no tasks."""
 
     def __init__(self, items: Sequence[Any]) -> None:
         super().__init__(((1,) * len(items),))
@@ -53,11 +50,19 @@ class Each(ArrayBlockwiseDep):
         return self.items[index[0]]
 
 
-class _Part(NamedTuple):
-    """What a task returns."""
+class Part(NamedTuple):
+    """What a task returns. Parts are joined on their way to the client."""
 
     branches: Branches
-    rows: np.ndarray | None = None
+    rows: tuple[
+        tuple[int, np.ndarray], ...
+    ] = ()  # pieces of the output, each with the number of its first row
+    notes: tuple[Any, ...] = ()
+
+
+@sizeof.register(Part)
+def _size_of_part(part: Part) -> int:
+    return int(sizeof(part.branches) + sizeof(part.rows))
 
 
 def unique_name(label: str) -> str:
@@ -70,89 +75,67 @@ def object_array(name: str, items: Sequence[Any]) -> da.Array:
     return da.Array(chunks, name, chunks=((1,) * len(items),), meta=_OBJECTS)
 
 
-def run_pass(shard: Shard, work: Any, out: np.ndarray | None, *operands: Any) -> PassResult:
-    return shard.run(work, operands, out)
+def _unboxed(task: Callable[..., Part], chunk: Any, *boxes: Box) -> Part:
+    return task(chunk, *(box.value for box in boxes))
 
 
-def _on_shard(task: Callable[..., PassResult], travels: bool, shard: Shard, *boxes: Box) -> _Part:
-    sums, rows = task(shard, *(box.value for box in boxes))
-    return _Part({shard.branch: tuple(map(thinned, sums)) if travels and sums else sums}, rows)
+def _only_rows(part: Part) -> Part:
+    return Part({}, part.rows)
 
 
-def _rows_of(part: _Part) -> np.ndarray | None:
-    return part.rows
+def _join(*parts: Part) -> Part:
+    notes = tuple(note for part in parts for note in part.notes)
+    return Part(joined(part.branches for part in parts), (), notes)
 
 
-def _join(*parts: _Part) -> _Part:
-    return _Part(joined(part.branches for part in parts))
-
-
-def _blockwise(label: str, function: Callable[..., Any], *arrays: da.Array | Each) -> da.Array:
-    args = (item for array in arrays for item in (array, "i"))
-    return da.blockwise(function, "i", *args, name=unique_name(label), meta=_OBJECTS, align_arrays=False)
+def total_of(parts: Sequence[Part]) -> Sums:
+    total = joined(part.branches for part in parts)[1]
+    return tuple(plain(term) if isinstance(term, np.ndarray) else whole(term) for term in total)
 
 
 class PassGraph:
-    """The graph, the keys to fetch, and how to put their values together.
+    """The graph, and the keys of the parts to fetch. A chunk's task is ``task(chunk, *its boxes' values)``.
 
-    Each shard's task is ``task(shard, *values)``, with its values out of ``boxes``. With ``homes``, a worker
-    for each shard, every task is tied to a worker, and the graph must be run as it is, not optimised. A
-    worker then adds up its own sums before it sends any. ``large`` sums are added two at a time, and only
-    their total is fetched.
+    With ``homes``, a worker for each chunk, every task is tied to a worker, and the graph must be run as it
+    is, not optimised. ``named`` makes a unique name out of a label.
     """
 
     def __init__(
         self,
-        name: str,
-        task: Callable[..., PassResult],
-        shards: da.Array,
+        label: str,
+        task: Callable[..., Part],
+        chunks: da.Array,
         boxes: Sequence[Each],
         homes: Sequence[str] = (),
-        *,
-        with_rows: bool = False,
-        large: bool = False,
+        named: Callable[[str], str] = unique_name,
     ) -> None:
-        parts = _blockwise(name, partial(_on_shard, task, bool(homes)), shards, *boxes)
-        self.graph: HighLevelGraph = parts.dask
-        self.keys: list[Any] = list(parts.__dask_keys__())
-        self._last, self._homes = parts.name, list(homes)
-        self._pin(parts.name, homes)
-        if len(set(homes)) < len(homes):
-            self._add_up([list(run) for _, run in groupby(range(len(homes)), homes.__getitem__)])
-        while homes and len(self.keys) > (1 if large else FAN_IN):
-            places, step = range(len(self.keys)), 2 if large else FAN_IN
-            self._add_up([places[start : start + step] for start in places[::step]])
-        self._sums = len(self.keys)
-        if with_rows and self._last != parts.name:
-            rows = _blockwise("rows", _rows_of, parts)
+        self._label, self._named, self._homes = label, named, list(homes)
+        self._parts = self._blockwise(label, partial(_unboxed, task), chunks, *boxes)
+        self.graph: HighLevelGraph = self._parts.dask
+        self.keys: list[Any] = list(self._parts.__dask_keys__())
+
+    def add_up(self, fan_in: int, most: int, with_rows: bool) -> None:
+        """Have the workers add up ``fan_in`` parts at a time, until at ``most`` so many are left to fetch."""
+        last, homes = self._parts.name, self._homes
+        while len(self.keys) > most:
+            name, homes = self._named(f"{self._label}-sum"), homes[::fan_in]
+            tasks = {(name, i): (_join, *self.keys[i * fan_in : (i + 1) * fan_in]) for i in range(len(homes))}
+            layer = MaterializedLayer(tasks, {"workers": _Home(homes)})
+            self.graph = HighLevelGraph(
+                {**self.graph.layers, name: layer}, {**self.graph.dependencies, name: {last}}
+            )
+            self.keys, last = list(tasks), name
+        if with_rows and last != self._parts.name:
+            rows = self._blockwise(f"{self._label}-rows", _only_rows, self._parts)
             self.graph = HighLevelGraph.merge(self.graph, rows.dask)
             self.keys += rows.__dask_keys__()
-            self._pin(rows.name, homes)
 
-    def _add_up(self, groups: Sequence[Sequence[int]]) -> None:
-        """Each group of the last layer's sums, where its first one lies."""
-        name, graph = unique_name("sum"), self.graph
-        tasks = {(name, i): (_join, *(self.keys[k] for k in group)) for i, group in enumerate(groups)}
-        self.graph = HighLevelGraph(
-            {**graph.layers, name: MaterializedLayer(tasks)}, {**graph.dependencies, name: {self._last}}
-        )
-        self.keys, self._last, self._homes = list(tasks), name, [self._homes[group[0]] for group in groups]
-        self._pin(name, self._homes)
-
-    def _pin(self, name: str, homes: Sequence[str]) -> None:
-        if homes:
-            self.graph.layers[name].annotations = {"workers": _Home(homes)}
-
-    def sums(self, values: Sequence[Any]) -> Sums | None:
-        total = joined(part.branches for part in values[: self._sums])[1]
-        return total and tuple(plain(term) if isinstance(term, np.ndarray) else whole(term) for term in total)
-
-    def rows(self, values: Sequence[Any]) -> np.ndarray:
-        parts = values[self._sums :] or [part.rows for part in values]
-        if parts[0] is None:
-            return np.empty((0, 0))
-        gathered = layout.empty((sum(map(len, parts)), parts[0].shape[1]), parts[0].dtype)
-        return np.concatenate(parts, out=gathered)
+    def _blockwise(self, label: str, function: Callable[..., Part], *arrays: da.Array | Each) -> da.Array:
+        args = (item for array in arrays for item in (array, "i"))
+        parts = da.blockwise(function, "i", *args, name=self._named(label), meta=_OBJECTS, align_arrays=False)
+        if self._homes:
+            parts.dask.layers[parts.name].annotations = {"workers": _Home(self._homes)}
+        return parts
 
 
 class _Home:

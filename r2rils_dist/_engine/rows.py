@@ -2,7 +2,7 @@
 
 A fit with a penalty touches its row factor only through ``Rows``. Every function here is applied block by
 block and never alters its arguments, and every sum follows the tree of ``tree.py``. So the bits are the same
-wherever the arrays live. ``GatheredRows`` keeps them in this process, and ``resident.py`` on the workers.
+wherever the arrays live. ``GatheredRows`` keeps them in this process, and ``resident/`` on the workers.
 """
 
 from __future__ import annotations
@@ -11,19 +11,18 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._folders.tall import Tall
 from .._kernels import layout
+from .._runtime.blas import one_blas_thread
 from .._runtime.machine import local_threads
+from .._store.matrix import Matrix
 from .plan import SMALL
 from .tree import Sums, tree_sum
-from .work import Operand, Pass, RowOperand
-
-if TYPE_CHECKING:
-    from .engine import Engine
+from .work import Operand, Pass, PassResult, RowOperand
 
 
 class RowFactor(Protocol):
@@ -86,14 +85,15 @@ class Gathered(RowOperand):
 class GatheredRows:
     """Passes carry the rows to the entries and back. All else runs on this machine's threads."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._blocks = [slice(*bounds) for bounds in pairwise(engine.matrix.row_starts.tolist())]
-        threads = 1 if engine.matrix.n_entries < SMALL else min(local_threads(), len(self._blocks))
+    def __init__(self, matrix: Matrix, run: Callable[[Pass], PassResult]) -> None:
+        self.dtype = np.dtype(np.float64)  # the view's
+        self._height, self._run = matrix.shape[0], run
+        self._blocks = [slice(*bounds) for bounds in pairwise(matrix.row_starts.tolist())]
+        threads = 1 if matrix.n_entries < SMALL else min(local_threads(), len(self._blocks))
         self._pool = ThreadPoolExecutor(threads, "r2rils-rows") if threads > 1 else None
 
     def sweep(self, work: Pass, lasting: bool = False) -> tuple[Sums, RowFactor]:
-        sums, rows = self._engine.run(work)
+        sums, rows = self._run(work)
         return sums, Gathered(rows, lasting)
 
     def map(
@@ -104,9 +104,7 @@ class GatheredRows:
         return out
 
     def sum(self, function: Callable[..., Sums], *args: Any) -> Sums:
-        sums = tree_sum(self._each(function, args), len(self._blocks))
-        assert sums is not None
-        return sums
+        return tree_sum(self._each(function, args), len(self._blocks))
 
     def place(
         self, rows_at: Callable[[slice], np.ndarray], width: int, lasting: bool = False, dtype: Any = None
@@ -121,10 +119,11 @@ class GatheredRows:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _empty(self, width: int, dtype: Any) -> np.ndarray:
-        return layout.empty((self._engine.matrix.shape[0], width), dtype or self._engine.view.dtype)
+        return layout.empty((self._height, width), dtype or self.dtype)
 
     def _each(self, function: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
         def call(rows: slice) -> Any:
-            return function(*(arg.for_rows(rows) if isinstance(arg, Operand) else arg for arg in args))
+            with one_blas_thread():
+                return function(*(arg.for_rows(rows) if isinstance(arg, Operand) else arg for arg in args))
 
         return list((map if self._pool is None else self._pool.map)(call, self._blocks))

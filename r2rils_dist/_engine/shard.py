@@ -1,4 +1,4 @@
-"""What one task works on: a run of blocks, and whatever the memory plan lets it keep between passes.
+"""What one thread works on at a time: a subtree of blocks, and what the plan lets it keep between passes.
 
 All that a shard keeps can be made again from the store and the pass's arguments, to the same bits. So a
 task is in effect a pure function, and a lost or spilled shard costs only time.
@@ -6,10 +6,12 @@ task is in effect a pure function, and a lost or spilled shard costs only time.
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +21,18 @@ from .._kernels.entries import Entries
 from .._kernels.gram import Roots, gram_roots
 from .._runtime.blas import one_blas_thread
 from .._runtime.heap import trim_above
+from .._runtime.slices import row_slices
 from .._store.matrix import Block, Matrix
-from .plan import Plan
+from .plan import Allowance
 from .sizes import ROOTS_AT_A_TIME
-from .tree import Sums, subtrees, tree_sum
+from .tree import Sums, blocks_of, tree_sum
 from .view import View, plain
 from .work import Pass, PassResult, Slot
 
 _SCRATCH = -1  # the slot of the roots that are not kept
 
 Loaded = tuple[Entries, Entries | None, Block | None]
-Runs = Iterator[tuple[slice, Entries, Roots]]
+RootedSlices = Iterator[tuple[slice, Entries, Roots]]
 
 
 class BlockData(NamedTuple):
@@ -40,27 +43,32 @@ class BlockData(NamedTuple):
     stored: Block | None  # if the pass asked for it
     first_row: int
     out: np.ndarray
-    runs: Callable[[str, np.ndarray, np.ndarray, int], Runs]  # (key, V, penalty, lanes); see Shard._runs
+    with_roots: Callable[[str, np.ndarray, np.ndarray, int], RootedSlices]  # see ``Shard._with_roots``
     scales: Callable[[], Any]  # of each training entry, under the view
+
+    @property
+    def runs(self) -> Callable[[str, np.ndarray, np.ndarray, int], RootedSlices]:
+        """The former name of ``with_roots``."""
+        return self.with_roots
 
 
 class Shard:
-    """``branch`` is the number of its subtree; see ``tree.py``."""
+    """``branch`` is the number of its subtree; see ``tree.py``. It keeps nothing until it is allowed to."""
 
-    def __init__(self, matrix: Matrix, blocks: range, view: View, plan: Plan, branch: int = 1) -> None:
-        self.numbers, self.branch = blocks, branch
-        self.loaders = [matrix.loaders[k] for k in blocks]
-        self.row_starts = np.array(matrix.row_starts[blocks.start : blocks.stop + 1])
+    def __init__(self, matrix: Matrix, branch: int, view: View) -> None:
+        self.branch, self.numbers = branch, blocks_of(branch, len(matrix.loaders))
+        self.loaders = [matrix.loaders[k] for k in self.numbers]
+        self.row_starts = np.array(matrix.row_starts[self.numbers.start : self.numbers.stop + 1])
         self.view, self.on_disk = view.of_rows(self.rows), matrix.location is not None
-        self.resident_blocks = int(plan.resident_entries * len(blocks))
-        self.resident_rows = int(plan.resident_rows * len(blocks))  # counted in blocks
-        self.resident_roots = int(plan.resident_roots * (self.rows.stop - self.rows.start))
-        self.easy = plan.easy
+        self.resident_blocks = self.resident_rows = 0  # how many blocks keep their entries, and their rows
+        self.resident_roots = 0  # how many rows keep their Gram roots
+        self.comfortable_bytes = math.inf
+        self.blocks_begun = 0  # in all passes
         self._forget()
 
     def _forget(self) -> None:
         self._lock = threading.Lock()  # an abandoned task may still be running when the next one starts
-        self._entries: dict[int, Loaded] = {}
+        self._entries: dict[int, Loaded] = {}  # by the block's number in the store
         self._roots: dict[int, tuple[str, Roots]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,6 +82,23 @@ class Shard:
     def rows(self) -> slice:
         return slice(int(self.row_starts[0]), int(self.row_starts[-1]))
 
+    def allow(self, allowance: Allowance, before: int, earlier: Sequence[Shard] = ()) -> None:
+        """Keep what a new plan allows, out of what this shard has and what ``earlier`` ones had.
+
+        ``before`` counts the blocks of the process's other shards, so that shares round down only once.
+        """
+        self.resident_blocks, self.resident_rows = (
+            int(share * (before + len(self.numbers))) - int(share * before)
+            for share in (allowance.entries, allowance.rows)
+        )
+        self.resident_roots = int(allowance.roots * (self.rows.stop - self.rows.start))
+        self.comfortable_bytes, kept = allowance.comfortable_bytes, self.numbers[: self.resident_blocks]
+        with self._lock:
+            self._entries = {
+                k: block for shard in (self, *earlier) for k, block in shard._entries.items() if k in kept
+            }
+            self._roots = {}
+
     def run(self, work: Pass, operands: Sequence[Any], out: np.ndarray | None = None) -> PassResult:
         """One pass over the blocks. ``operands`` fill its slots, and are cut to this shard's rows."""
         starts = (self.row_starts - self.row_starts[0]).tolist()
@@ -83,32 +108,40 @@ class Shard:
         args = [operands[arg.place] if isinstance(arg, Slot) else arg for arg in work.args]
         args = [arg if cut else aligned(arg) for arg, cut in zip(args, by_rows, strict=True)]
 
-        def term(block: BlockData, start: int, stop: int) -> Sums:
-            own = (plain(arg[start:stop]) if cut else arg for arg, cut in zip(args, by_rows, strict=True))
-            return work.function(block._replace(out=out[start:stop]), *own)
+        def term(k: int, block: Any) -> Sums:
+            rows = slice(starts[k], starts[k + 1])
+            own = (plain(arg[rows]) if cut else arg for arg, cut in zip(args, by_rows, strict=True))
+            return work.function(block._replace(out=out[rows]), *own)
 
+        return PassResult(self.sum(term, as_stored=work.as_stored), out)
+
+    def sum(
+        self, term: Callable[[int, BlockData | None], Sums], *, entries: bool = True, as_stored: bool = False
+    ) -> Sums:
+        """The sum of ``term(k, block)`` over the shard's blocks. Without ``entries`` no block is read."""
         with self._lock, one_blas_thread():
-            terms = map(term, self.blocks(work.as_stored), starts, starts[1:])
-            return PassResult(tree_sum(terms, len(self.loaders)), out)
+            count, blocks = len(self.loaders), self._block_data(as_stored) if entries else repeat(None)
+            return tree_sum(map(term, range(count), blocks), count)
 
-    def blocks(self, as_stored: bool) -> Iterator[BlockData]:
+    def _block_data(self, as_stored: bool) -> Iterator[BlockData]:
         """Each block in turn, with nowhere to write."""
         for k, (entries, held, stored) in enumerate(self._blocks(as_stored)):
-            trim_above(self.easy)
+            trim_above(self.comfortable_bytes)
+            self.blocks_begun += 1
             first = int(self.row_starts[k])
-            runs, scales = (partial(f, entries, first - self.rows.start) for f in (self._runs, self._scales))
-            yield BlockData(entries, held, stored, first, np.empty((0, 0)), runs, scales)
+            helpers = (partial(f, entries, first - self.rows.start) for f in (self._with_roots, self._scales))
+            yield BlockData(entries, held, stored, first, np.empty((0, 0)), *helpers)
 
     def _scales(self, entries: Entries, offset: int) -> Any:
         return self.view.units_of(entries, slice(0, len(entries.values)), offset)[1]
 
     def _load(self, as_stored: bool, k: int) -> Loaded:
-        if k in self._entries and not as_stored:
-            return self._entries[k]
+        if self.numbers[k] in self._entries and not as_stored:
+            return self._entries[self.numbers[k]]
         block, first = self.loaders[k](), int(self.row_starts[k])
         entries, held = self.view.apply(block, first, first - self.rows.start, self.on_disk and not as_stored)
         if k < self.resident_blocks:
-            self._entries[k] = entries, held, None
+            self._entries[self.numbers[k]] = entries, held, None
         return entries, held, block if as_stored else None
 
     def _blocks(self, as_stored: bool) -> Iterator[Loaded]:
@@ -124,25 +157,26 @@ class Shard:
                 yield block
             yield ahead.result()
 
-    def _runs(
+    def _with_roots(
         self, entries: Entries, offset: int, key: str, V: np.ndarray, penalty: np.ndarray, lanes: int
-    ) -> Runs:
-        """The block in runs of rows, each with its Gram roots: kept from a pass with this key, or built."""
-        step = max(1, ROOTS_AT_A_TIME // (lanes * V[0].nbytes))
-        for start in range(0, entries.rows, step):
-            rows = slice(start, min(start + step, entries.rows))
-            built_for, roots = self._roots.get(offset + start, ("", None))
+    ) -> RootedSlices:
+        """The block in slices of rows, each with its Gram roots: kept from a pass with this key, or new."""
+        for rows in row_slices(entries.rows, ROOTS_AT_A_TIME // (lanes * V[0].nbytes)):
+            built_for, roots = self._roots.get(offset + rows.start, ("", None))
             if roots is None or built_for != key:
-                slot = offset + start if offset + rows.stop <= self.resident_roots else _SCRATCH
+                slot = offset + rows.start if offset + rows.stop <= self.resident_roots else _SCRATCH
                 spent = self._roots.pop(slot, ("", None))[1]
                 roots = gram_roots(entries.of_rows(rows), V, penalty, lanes, spent)
                 self._roots[slot] = key, roots
             yield rows, entries.of_rows(rows), roots
 
 
-def shards_of(matrix: Matrix, view: View, plan: Plan) -> list[Shard]:
-    groups = subtrees(len(matrix.loaders), plan.threads)
-    return [Shard(matrix, blocks, view, plan, len(groups) + i) for i, blocks in enumerate(groups)]
+def allow_all(shards: Sequence[Shard], allowance: Allowance, earlier: Sequence[Shard] = ()) -> None:
+    """For the shards of one process."""
+    before = 0
+    for shard in shards:
+        shard.allow(allowance, before, earlier)
+        before += len(shard.numbers)
 
 
 def aligned(value: Any) -> Any:

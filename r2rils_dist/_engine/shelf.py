@@ -28,6 +28,11 @@ class Shelf:
         """The folder goes with the last of its arrays."""
         vars(self).pop("_folder", None)
 
+    def _write(self, array: Tall) -> Tall:
+        if self._folder.mark.read(0, 1) is None:  # it has been emptied
+            self.close()
+        return self._folder.write(array)
+
     def put(self, array: Any) -> Any:
         """A ``Tall`` array for a large NumPy one, which ``np.asarray`` brings back. All else stays."""
         if not isinstance(array, np.ndarray) or array.nbytes <= SHELF_BYTES:
@@ -39,7 +44,7 @@ class Shelf:
         if not isinstance(array, Tall):
             return array
         try:
-            return self._folder.write(array)
+            return self._write(array)
         except (InputError, OSError) as error:
             log.warning(
                 "An array of %d MiB stays in memory, beyond the plan, since the temporary folder refuses "

@@ -35,6 +35,10 @@ class RowOperand(Operand):
         return self.value[rows]
 
 
+class BlockNumber:
+    """As an argument where the rows are on their workers, stands for the block's place in the store."""
+
+
 class Slot(NamedTuple):
     """Stands for an operand in a pass that has been parted from its operands."""
 
@@ -93,5 +97,5 @@ def _both(block: Any, extra: ExtraSum, function: Callable[..., Sums], *args: Any
 
 
 class PassResult(NamedTuple):
-    sums: Any  # Sums; None from a shard without blocks
+    sums: Sums
     rows: Any  # an array; a handle on one, where the rows stay on their workers

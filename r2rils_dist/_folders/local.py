@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -47,6 +47,39 @@ def write_local(
     finally:
         with suppress(OSError):
             os.unlink(partial)
+
+
+def link_files(source: str, names: Iterable[str], target: str) -> bool:
+    """Give these files of one directory a second name in another. If that fails, leave none there.
+
+    A link keeps its file's group and permissions. So it serves only if a new file would get the same.
+    """
+    trial, linked = os.path.join(target, f"{PARTIAL}{uuid.uuid4().hex}"), []
+    try:
+        write_local(trial, [])
+        wanted = _access(trial)
+        os.unlink(trial)
+        for name in names:
+            old, new = os.path.join(source, name), os.path.join(target, name)
+            if _access(old) != wanted:
+                raise PermissionError(old)
+            os.makedirs(os.path.dirname(new), exist_ok=True)
+            os.link(old, new)
+            linked.append(new)
+    except OSError:
+        for path in linked:
+            with suppress(OSError):
+                os.unlink(path)
+        return False
+    return True
+
+
+def _access(path: str) -> tuple[int, int, bytes]:
+    """A file's group, mode and access control list."""
+    status, rules = os.stat(path), b""
+    with suppress(OSError, AttributeError):
+        rules = os.getxattr(path, "system.posix_acl_access")
+    return status.st_gid, status.st_mode, rules
 
 
 def flush_local(path: str) -> None:

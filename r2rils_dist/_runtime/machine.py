@@ -54,6 +54,13 @@ def memory_budget(memory: float | str | None) -> int:
     return size
 
 
+def memory_in_reserve() -> int:
+    """The bytes by which this process may still grow."""
+    import psutil
+
+    return _memory_allowed() - int(psutil.Process().memory_info().rss)
+
+
 def _memory_allowed() -> int:
     import psutil
 

@@ -2,13 +2,16 @@
 
 A worker that cannot unpickle a task shuts down, and the cluster may be shared with others. So a job begins
 only if the scheduler and every worker pass the probe, and a worker that joins later and fails is left alone.
+The probe is itself bytecode, which crashes another version of Python, so that version is compared first.
 """
 
 from __future__ import annotations
 
 import asyncio
 import logging
+import math
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError, Future, wait
@@ -21,7 +24,7 @@ from weakref import WeakKeyDictionary
 from .._errors import ClusterError
 from .control import check_stop
 from .scheduler import POLL_SECONDS, ask_scheduler
-from .workers import Workers, running_workers
+from .workers import Listing, Workers, list_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -30,6 +33,8 @@ log = logging.getLogger("r2rils_dist.cluster")
 
 ANSWER_SECONDS = 8  # a worker that takes longer joins the job once it has answered
 _NAMED = 3  # workers in a message
+_REPEAT_SECONDS = 45  # between two warnings that say the same of one worker
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 Findings = dict[str, Any]
 
@@ -71,7 +76,15 @@ def _own() -> Findings:
     return _inspector()()
 
 
+def _other_python(versions: Mapping[str, Any]) -> Findings | None:
+    """From Dask's own account of a process, for which no code is sent."""
+    theirs = ".".join(versions["host"]["python"].split(".")[:2])
+    return None if theirs == _PYTHON else {"python": theirs}
+
+
 def _problem(findings: Findings) -> str | None:
+    if "python" in findings:
+        return f"runs Python {findings['python']}"
     if "error" in findings:
         return f"cannot load r2rils-dist ({findings['error']})"
     if findings["missing"]:
@@ -91,10 +104,10 @@ def _now_on_disk(findings: Findings) -> str:
 def _describe(problems: Mapping[str, str]) -> str:
     named = [f"{who} {problem}" for who, problem in list(problems.items())[:_NAMED]]
     more = f"; and {len(problems) - _NAMED} more" if len(problems) > _NAMED else ""
-    return (
-        f"{'; '.join(named)}{more}. Install this client's r2rils-dist {_own()['version']} on the scheduler "
-        "and on every worker, and start them again."
-    )
+    cure = f"Install this client's r2rils-dist {_own()['version']} on the scheduler and on every worker"
+    if any(problem.startswith("runs Python") for problem in problems.values()):
+        cure = f"This client runs Python {_PYTHON}. Give the scheduler and every worker that version too"
+    return f"{'; '.join(named)}{more}. {cure}, and start them again."
 
 
 @dataclass
@@ -106,6 +119,9 @@ class _Known:
     asked: dict[str, Future[Findings | None]] = field(default_factory=dict)
     scheduler_passed: bool = False
     job_has_workers: bool = False
+    seen: set[str] = field(default_factory=set)  # in this job, and not known to have left
+    lost_unprobed: int = 0
+    warned: dict[tuple[str, str], float] = field(default_factory=dict)
 
 
 _known: WeakKeyDictionary[Client, _Known] = WeakKeyDictionary()
@@ -115,35 +131,76 @@ def begin_job(client: Client) -> None:
     """Those that failed an earlier job's probe are asked again, and must pass."""
     known = _known.setdefault(client, _Known())
     known.failed, known.job_has_workers = set(), False
+    known.seen, known.lost_unprobed, known.warned = set(), 0, {}
 
 
 def usable_workers(client: Client) -> Workers:
     """The workers that take tasks now, and have passed the probe."""
-    workers, known = running_workers(client), _known.setdefault(client, _Known())
-    problems = {} if known.scheduler_passed else _probe_scheduler(client)
-    known.scheduler_passed = not problems
-    problems |= _probe_workers(client, known, workers.keys() - known.passed.keys() - known.failed)
+    listed = probed_workers(client).workers
+    return {address: status.worker for address, status in listed.items() if status.holdup != "paused"}
+
+
+def probed_workers(client: Client, **question: Any) -> Listing:
+    """``list_workers``, with only those that have passed. The log names those that leave."""
+    known = _known.setdefault(client, _Known())
+    if not known.scheduler_passed:
+        _prepare_scheduler(client, known)
+    listing = list_workers(client, seen=list(known.seen), **question)
+    _tell_of_changes(client, known, listing)
+    running = {address for address, status in listing.workers.items() if status.holdup != "paused"}
+    problems = _probe_workers(client, known, running - known.passed.keys() - known.failed)
     if problems and not known.job_has_workers:
-        begin_job(client)
-        raise ClusterError(f"The cluster cannot run this job: {_describe(problems)}")
+        raise _refusal(client, problems)
     if problems:
         log.warning("The job goes on without some that joined: %s", _describe(problems))
-    usable = {address: worker for address, worker in workers.items() if address in known.passed}
-    known.job_has_workers |= bool(usable)
-    return usable
+    passed = {address: status for address, status in listing.workers.items() if address in known.passed}
+    known.job_has_workers |= bool(passed)
+    return listing._replace(workers=passed)
 
 
-def _probe_scheduler(client: Client) -> dict[str, str]:
+def warn_of_worker(client: Client, address: str, topic: str, text: str, once: bool = False) -> None:
+    """Log "The worker ``address`` ``text``", unless the topic has come up lately (``once``: at all)."""
+    warned = _known.setdefault(client, _Known()).warned
+    if time.monotonic() - warned.get((address, topic), -math.inf) > _REPEAT_SECONDS:
+        warned[address, topic] = math.inf if once else time.monotonic()
+        log.warning("The worker %s %s.", address, text)
+
+
+def _tell_of_changes(client: Client, known: _Known, listing: Listing) -> None:
+    for address, cause in listing.left.items():
+        if address in known.seen:
+            known.lost_unprobed += address not in known.passed
+            level = logging.INFO if "retired" in cause else logging.WARNING
+            log.log(level, "The worker %s has left: %s.", address, cause)
+    known.seen = known.seen - listing.left.keys() | listing.workers.keys()
+    for address, status in listing.workers.items():
+        if status.holdup in ("paused", "silent"):
+            warn_of_worker(client, address, status.holdup, status.explained())
+
+
+def _refusal(client: Client, problems: Mapping[str, str]) -> ClusterError:
+    begin_job(client)
+    return ClusterError(f"The cluster cannot run this job: {_describe(problems)}")
+
+
+def _prepare_scheduler(client: Client, known: _Known) -> None:
+    """Probe it, and install the plug-in. A refusal also names the workers that would be refused next."""
+    from .plugin import install
+
     def ask() -> Findings:
         try:
-            return client.run_on_scheduler(_inspector())
+            versions = client.sync(client.scheduler.versions)
+            return _other_python(versions) or client.run_on_scheduler(_inspector())
         except (OSError, CancelledError):
             raise
         except Exception as error:
             return {"error": repr(error)}
 
-    problem = _problem(ask_scheduler(client, ask))
-    return {"the scheduler": problem} if problem else {}
+    if problem := _problem(ask_scheduler(client, ask)):
+        workers = set(ask_scheduler(client, client.nthreads))
+        raise _refusal(client, {"the scheduler": problem} | _probe_workers(client, known, workers))
+    ask_scheduler(client, partial(client.run_on_scheduler, install))
+    known.scheduler_passed = True
 
 
 def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[str, str]:
@@ -151,7 +208,12 @@ def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[s
 
     async def ask(address: str) -> Findings | None:
         try:
-            return (await client.run(_inspector(), workers=[address], asynchronous=True)).get(address)
+            versions = await client.scheduler.broadcast(msg={"op": "versions"}, workers=[address])
+            if address not in versions:
+                return None
+            return _other_python(versions[address]) or (
+                await client.run(_inspector(), workers=[address], asynchronous=True)
+            ).get(address)
         except (OSError, CancelledError):  # it has left, or will be asked again
             return None
         except Exception as error:
@@ -160,7 +222,8 @@ def _probe_workers(client: Client, known: _Known, addresses: set[str]) -> dict[s
     start = partial(asyncio.run_coroutine_threadsafe, loop=cast(Any, client.loop).asyncio_loop)
     new = {address: start(ask(address)) for address in addresses - known.asked.keys()}
     known.asked |= new
-    deadline = time.monotonic() + ANSWER_SECONDS
+    # A worker that dies of the probe, and is restarted again and again, would hold the job up each time.
+    deadline = time.monotonic() + ANSWER_SECONDS * (known.lost_unprobed < 2)
     while wait(new.values(), POLL_SECONDS).not_done and time.monotonic() < deadline:
         check_stop()
 

@@ -7,6 +7,7 @@ import sys
 from typing import Any, Self
 
 from .._report import Iteration
+from .activity import heard
 
 log = logging.getLogger("r2rils_dist.progress")
 
@@ -47,6 +48,7 @@ class Progress:
             log.log(level, describe(step), extra={"fields": vars(step)})
         if self._bar is not None and step.seconds - self._drawn_at >= _REDRAW_SECONDS:
             self._drawn_at = step.seconds
+            heard()
             # The search and the restarts count too, so the count can pass the limit.
             self._bar.draw(step.iteration / max(self._limit, step.iteration + 1), describe(step))
 

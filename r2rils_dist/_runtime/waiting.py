@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import logging
 import time
-import uuid
 from collections.abc import Callable
 from concurrent.futures import wait
-from contextlib import ExitStack, suppress
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, TypeVar
 
 from .._errors import ClusterError, InputError
+from .activity import activity
 from .control import check_stop
-from .probe import usable_workers
+from .roster import Roster, Shortfall
 from .scheduler import POLL_SECONDS, ask_scheduler, in_background
 from .settings import seconds
 from .workers import Workers
@@ -32,7 +32,7 @@ class TooFewWorkers(ClusterError):
 
 
 class WorkerLost(Exception):
-    """Work was under way on a worker that has left."""
+    """Work was under way on a worker that has left, or has been left out."""
 
 
 def worker_timeout() -> float:
@@ -42,21 +42,22 @@ def worker_timeout() -> float:
 
 def wait_for_workers(
     client: Client,
-    shortfall: Callable[[Workers], str | None] = lambda workers: None,
+    shortfall: Shortfall = lambda workers: None,
     timeout: float | None = None,
+    roster: Roster | None = None,
 ) -> Workers:
     """The usable workers, as soon as there are some and ``shortfall`` has nothing to say against them."""
     timeout, began, said = worker_timeout() if timeout is None else timeout, time.monotonic(), None
-    with ExitStack() as cleanup:
+    with (
+        nullcontext(roster) if roster else closing(Roster(client)) as roster,
+        activity("waiting for workers", lambda: (said or "").rstrip(".")),
+    ):
         while True:
-            workers = usable_workers(client)
-            reason = shortfall(workers) if workers else "The cluster has no workers."
+            roster.look()
+            workers = roster.choose(shortfall)
+            reason = shortfall(workers) if workers else roster.why_none()
             if reason is None:
                 return workers
-            if said is None:
-                with suppress(Exception):  # an adaptive cluster starts workers only when a task is waiting
-                    demand = client.submit(int, key=f"r2rils-wait-for-workers-{uuid.uuid4().hex}")
-                    cleanup.callback(demand.release)
             if reason != said:
                 log.warning("%s Waiting up to %g s for workers.", said := reason, timeout)
             if time.monotonic() - began > timeout:

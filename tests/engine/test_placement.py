@@ -1,24 +1,29 @@
 """One answer wherever the blocks lie, and what that costs in tasks, reads and bytes."""
 
 import threading
+import time
 from collections import Counter
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
 import threadpoolctl
-from distributed import Client, LocalCluster, get_task_stream, get_worker
+from dask.utils import key_split
+from distributed import get_task_stream, get_worker
 
 import r2rils_dist as rd
 from r2rils_dist._engine import engine as engine_module
+from r2rils_dist._engine.cluster import placement
 from r2rils_dist._engine.engine import Engine
-from r2rils_dist._engine.graph import Box, Each, PassGraph, object_array
+from r2rils_dist._engine.graph import Box, Each, Part, PassGraph, object_array, total_of
+from r2rils_dist._engine.plan import Allowance
 from r2rils_dist._engine.sizes import Needs
 from r2rils_dist._engine.view import View
-from r2rils_dist._engine.work import Pass, PassResult
+from r2rils_dist._engine.work import Pass
+from tests.faults.processes import Cluster
 from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings("ignore::r2rils_dist.ConvergenceWarning")
@@ -91,37 +96,81 @@ def test_streaming_reads_each_block_once_a_pass_and_changes_no_bit(store, tmp_pa
     assert set(reads().values()) == {1}
 
     (tmp_path / "log").unlink()
-    plan = engine_module.plan_for_process
+    plan, little = engine_module.plan_for_process, Allowance(3, 2**40, entries=0, roots=0.4)
     monkeypatch.setattr(
-        engine_module,
-        "plan_for_process",
-        lambda *args: replace(plan(*args), threads=3, resident_entries=0, resident_roots=0.4),
+        engine_module, "plan_for_process", lambda *args: replace(plan(*args), threads=3, allowance=little)
     )
     streamed = rd.complete(watched, **OPTIONS)
     assert set(reads().values()) == {streamed.report.passes}
     np.testing.assert_array_equal(completed(streamed), completed(resident))
 
 
-def test_many_threads_sum_on_the_workers_and_all_get_a_task(store):
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=8, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
+def thread_names(block):
+    time.sleep(0.05)
+    return ([threading.get_ident()],)
+
+
+def test_a_worker_gets_one_task_a_pass_and_runs_it_on_all_its_threads(processes, store, monkeypatch):
+    cluster = Cluster(processes, workers=0)
+    for threads in 4, 3, 1:
+        cluster.add_worker(nthreads=threads)
+    monkeypatch.setattr(placement, "parts_to_fetch", lambda size: 2)  # as with dozens of workers
+    with cluster.client() as client, closing(Engine(store._matrix, client)) as engine:
         with get_task_stream(client) as stream:
             model = rd.complete(store, client=client, **OPTIONS)
-        names = Counter(task["key"][0] for task in stream.data if "r2rils-lsqr-step" in str(task["key"]))
-        assert set(names.values()) == {16}
-        assert any("r2rils-sum" in str(task["key"]) for task in stream.data)
-    np.testing.assert_array_equal(completed(model), completed(rd.complete(store, **OPTIONS)))
+        names = Counter(
+            task["key"][0] for task in stream.data if key_split(task["key"]) == "r2rils-lsqr-step"
+        )
+        assert set(names.values()) == {3}
+        assert "r2rils-lsqr-step-sum" in {key_split(task["key"]) for task in stream.data}
+        engine.plan_for(View(np.dtype(np.float32)), Needs(3))
+        assert len(set(engine.run(Pass("look", thread_names)).sums[0])) >= 6
+    np.testing.assert_array_equal(completed(model), completed(rd.complete(store, client=False, **OPTIONS)))
+
+
+def test_a_sum_that_arrives_at_an_odd_address_is_copied():
+    """NumPy would add its numbers in another order."""
+    odd = np.frombuffer(bytearray(8 * 100 + 1), np.float64, offset=1)
+    odd[:] = np.arange(100)
+    (total,) = total_of([Part({1: (odd,)})])
+    assert not odd.flags.aligned
+    assert total.flags.aligned
+    np.testing.assert_array_equal(total, odd)
+
+
+def column_sums(block, rows):
+    block.out[:] = rows + 1
+    return (np.array([rows.sum(), block.entries.rows]),)
+
+
+@pytest.mark.parametrize("homes", ["here", "gathered gathered", "workers workers", "gathered workers"])
+def test_new_needs_keep_the_blocks_and_the_rows_and_a_refusal_changes_nothing(store, client, tmp_path, homes):
+    (watched, reads), view, m = counting_reads(store, tmp_path / "log"), View(np.dtype(np.float32)), 4000
+    with closing(Engine(watched._matrix, None if homes == "here" else client, "1GiB")) as engine:
+        with dask.config.set({"r2rils.rows": homes.split()[0]}):
+            engine.plan_for(view, Needs(7))
+        _, rows = engine.rows.sweep(Pass("add", column_sums, (engine.rows.map(np.copyto, 8, 1),), 8))
+        with dask.config.set({"r2rils.rows": homes.split()[-1]}):
+            engine.plan_for(view, Needs(63))
+            with pytest.raises(rd.InputError, match="This fit needs"):
+                engine.plan_for(view, Needs(20_000))
+        assert (engine.plan.why_gathered is None) == homes.endswith("workers")
+        (sums,), rows = engine.rows.sweep(Pass("add", column_sums, (rows,), 8))
+        assert sums.tolist() == [2 * 8 * m, m]
+        assert set(reads().values()) == {1}
+
+        engine.drop_caches()
+        assert engine.rows.sweep(Pass("add", column_sums, (rows,), 8))[0][0][0] == 3 * 8 * m
+        assert set(reads().values()) == {2}
 
 
 def test_an_output_is_not_taken_for_an_operand_with_the_same_bytes():
     def add_one(shard, out, operand):
         out[:] = operand + 1
-        return PassResult((), None)
+        return Part({})
 
     out, operand = np.zeros(3), np.zeros(3)
-    shards = object_array("shard", [SimpleNamespace(branch=1)])
+    shards = object_array("shard", [object()])
     graph = PassGraph("add", add_one, shards, [Each([Box(out)]), Each([Box(operand)])])
     dask.get(graph.graph, graph.keys)
     assert (out.tolist(), operand.tolist()) == ([1, 1, 1], [0, 0, 0])

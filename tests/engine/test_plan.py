@@ -15,8 +15,6 @@ import pytest
 import r2rils_dist as rd
 from r2rils_dist._engine import engine
 from r2rils_dist._engine.plan import (
-    LIBRARIES,
-    MIB,
     Worker,
     plan_for_process,
     plan_for_workers,
@@ -25,6 +23,7 @@ from r2rils_dist._engine.plan import (
 )
 from r2rils_dist._engine.sizes import Needs, sizes_of
 from r2rils_dist._fit.needs import first_needs
+from r2rils_dist._runtime.machine import LIBRARIES, MIB
 from r2rils_dist._store.synth import synth
 
 pytestmark = pytest.mark.filterwarnings(
@@ -72,7 +71,7 @@ def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, na
     monkeypatch.setattr(engine, "plan_for_process", planned)
     rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
     peak = traced_peak(rd.complete, store, **FITS[name], max_iter=2)
-    assert {plan.resident_entries for plan in plans} == {0 if tight else 1}
+    assert {plan.allowance.entries for plan in plans} == {0 if tight else 1}
     assert 0.3 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
 
 
@@ -120,8 +119,8 @@ def test_more_workers_hold_more_entries_than_32_bits_count(store):
     def plan(count, memory):
         return plan_for_workers(matrix, Needs(3), None, workers(count, memory))
 
-    assert 0 < plan(2, 2**30).resident_entries < 0.05
-    assert plan(64, 2**31).resident_entries == 1
+    assert 0 < plan(2, 2**30).allowance.entries < 0.05
+    assert plan(64, 2**31).allowance.entries == 1
     with pytest.raises(rd.InputError, match=r"needs \d+MiB of memory on each worker"):
         plan(2, 2**29)
 
@@ -134,7 +133,7 @@ def test_rows_on_their_workers_leave_the_client_and_stream_when_they_must(store,
         plan_for_workers(matrix, needs, None, workers(64, 2**32), "no folder")
     many, two = (plan_for_workers(matrix, needs, None, workers(count, 2**32), None) for count in (64, 2))
     assert "rows on their workers, resident" in str(many)
-    assert 0 < two.resident_rows < 0.1
+    assert 0 < two.allowance.rows < 0.1
     assert "streamed from snapshots" in str(two)
 
 
@@ -152,7 +151,10 @@ def test_the_default_fit_of_a_huge_matrix_needs_a_small_client(store, shape, blo
 def test_the_plan_bounds_a_client_that_holds_many_columns(tmp_path, client, monkeypatch, wide, options):
     shape = (30_000, 32_000) if wide else (32_000, 30_000)
     store = synth(tmp_path / "s", kind="ratings", shape=shape, entries=300_000, block_entries=150_000)
-    for name in "journal.LOG_BYTES", "plan._LARGE_SUM", "shelf.SHELF_BYTES", "sizes.SHELF_BYTES":
+    for name in (
+        *("resident.lineage.LOG_BYTES", "plan.workers.LARGE_SUM", "cluster.placement.LARGE_SUM"),
+        *("shelf.SHELF_BYTES", "sizes.SHELF_BYTES"),
+    ):
         monkeypatch.setattr(f"r2rils_dist._engine.{name}", 400_000)
     with dask.config.set({"r2rils.rows": "workers"}):
         rd.complete(store, 15, client=False, max_iter=1, **options)  # so that no compiler runs

@@ -3,7 +3,6 @@
 import logging
 import os
 import pickle
-from dataclasses import replace
 
 import dask
 import numpy as np
@@ -14,9 +13,11 @@ from distributed import Client
 
 import r2rils_dist as rd
 from r2rils_dist._cli import main
-from r2rils_dist._engine import engine, journal, orders, snapshots
+from r2rils_dist._engine.resident import lineage, worker
+from r2rils_dist._engine.snapshots import saved, shared
 from r2rils_dist._folders.tall import Tall
 from r2rils_dist._solver.penalised import answer
+from tests.faults.jobs import stream_half_of_the_rows
 from tests.problems import completed, masked, ratings
 
 pytestmark = pytest.mark.filterwarnings(
@@ -138,28 +139,27 @@ def test_a_worker_gets_and_returns_only_its_own_columns(tmp_path, client, caplog
 
 def forget(client):
     """As when a worker is lost, without the wait for another."""
-    client.run(lambda: [held.clear() for held in orders._held.values()] and None)
+    client.run(lambda: [held.clear() for shards in worker._held.values() for held in shards] and None)
 
 
 @pytest.mark.parametrize("way", ["never", "often", "log is full", "streamed"])
 def test_lost_rows_are_replayed_from_the_last_snapshot(store, unbroken, client, scratch, monkeypatch, way):
     if way == "log is full":
-        monkeypatch.setattr(journal, "LOG_BYTES", 20_000)
+        monkeypatch.setattr(lineage, "LOG_BYTES", 20_000)
     if way == "streamed":
-        plan = engine.plan_for_workers
-        monkeypatch.setattr(
-            engine, "plan_for_workers", lambda *a, **k: replace(plan(*a, **k), resident_rows=0.5)
-        )
-    saved = []
+        stream_half_of_the_rows(monkeypatch)
+    counts = []
 
     def look(step):
-        saved.append(len(list(scratch.glob("*/rows-*"))))
+        counts.append(len(list(scratch.glob("*/rows-*"))))
         if step.iteration in (2, 4):
             forget(client)
 
     with dask.config.set({"r2rils.snapshot-interval": 0.02 if way == "often" else 1000}):
         assert_same(rd.complete(store, client=client, callback=look, **RIDGE), unbroken)
-    assert max(saved) in ([1] if way == "never" else range(2, 9)), saved  # the rows' masses are always there
+    assert max(counts) in ([1] if way == "never" else range(2, 9)), (
+        counts
+    )  # the rows' masses are always there
 
 
 @pytest.mark.parametrize("first", ["workers", "here"])
@@ -183,7 +183,7 @@ def test_a_large_model_stays_in_pieces_and_outlives_its_client(
 ):
     monkeypatch.setattr(answer, "HELD_BYTES", 0)
     if not links:
-        monkeypatch.setattr(snapshots, "_linked", lambda *args: False)
+        monkeypatch.setattr(saved, "_linked", lambda *args: False)
     with Client(cluster, set_as_default=False) as client:
         model = rd.complete(store, client=client, **RIDGE)
         model.save(tmp_path / "on the workers")
@@ -211,14 +211,14 @@ def test_a_resumed_result_outlives_its_checkpoint(store, client, tmp_path, monke
 def test_without_a_shared_folder_the_rows_are_gathered_and_the_log_says_why(
     store, unbroken, client, caplog, monkeypatch
 ):
-    monkeypatch.setattr(snapshots, "blind_worker", lambda *args, **options: "It is not there.")
+    monkeypatch.setattr(shared, "blind_worker", lambda *args, **options: "It is not there.")
     assert_same(rd.complete(store, client=client, **RIDGE), unbroken)
     assert "share no folder for snapshots" in caplog.text
     assert "--scratch" in caplog.text
 
 
 def test_info_plans_with_the_scratch_folder_that_it_is_given(store, cluster, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(snapshots, "blind_worker", lambda mark, *a, **k: "shared" not in str(mark) and "No.")
+    monkeypatch.setattr(shared, "blind_worker", lambda mark, *a, **k: "shared" not in str(mark) and "No.")
     words = ["info", store.path, "--rank=3", f"--scheduler={cluster.scheduler_address}"]
     for flags, home in ([], "gathered"), ([f"--scratch={tmp_path}/shared"], "on their workers"):
         assert main([*words, *flags]) == 0

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 import r2rils_dist as rd
+from r2rils_dist._engine.plan import workers
 
 ITERATIONS = 4
 OPTIONS = {"rank": 2, "ridge": 0.1, "max_iter": ITERATIONS}
@@ -17,6 +18,19 @@ def fit(store, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rd.ConvergenceWarning)
         return rd.complete(store, **OPTIONS | {"client": False} | options)
+
+
+def stream_half_of_the_rows(monkeypatch):
+    """As if the workers had no room for the rest, which they then read from snapshots."""
+    monkeypatch.setattr(workers._Costs, "plan", _with_half_of_the_rows(workers._Costs.plan))
+
+
+def _with_half_of_the_rows(plan):
+    def halved(*args):
+        whole = plan(*args)
+        return whole._replace(allowance=whole.allowance._replace(rows=0.5))
+
+    return halved
 
 
 def at_iteration(iteration, action):

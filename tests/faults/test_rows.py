@@ -7,11 +7,11 @@ import dask
 import pytest
 
 import r2rils_dist as rd
-from r2rils_dist._engine import orders, resident
+from r2rils_dist._engine.resident import rows, worker
 from tests.faults.jobs import FLAGS, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, signal_at_call, signal_at_iteration, wait_until
 
-ROUND, BLOCK_SAVED = "r2rils_dist._engine.orders.carry_out", "r2rils_dist._engine.orders.write_array"
+ROUND, BLOCK_SAVED = (f"{worker.__name__}.{name}" for name in ("carry_out", "write_array"))
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +68,7 @@ def test_the_client_saves_the_rows_of_a_cluster_that_is_gone(processes, store, u
 def test_or_leaves_the_checkpoint_as_it_was_if_that_would_take_long(
     processes, store, unbroken, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(resident, "_MOST_LOCAL_SECONDS", 0)
+    monkeypatch.setattr(rows, "_MOST_LOCAL_SECONDS", 0)
     cluster, slow = (
         Cluster(processes, workers=1),
         {"r2rils.checkpoint-share": 1e-9, "r2rils.worker-timeout": 0},
@@ -99,7 +99,7 @@ def test_a_stop_saves_the_rows_and_a_killed_client_leaves_none(
     assert "makes their rows again" not in run((signal_at_iteration, 2, signal.SIGTERM)).expect(75).log
     run((signal_at_iteration, 3, signal.SIGKILL)).expect(-signal.SIGKILL)
     with cluster.client() as client:
-        wait_until(lambda: not any(client.run(lambda: len(orders._held)).values()))
+        wait_until(lambda: not any(client.run(lambda: len(worker._held)).values()))
     assert run().expect(0).result["resumed_from"] == 2
     assert_same_bits(tmp_path / "m", unbroken)
     assert not os.listdir(tmp_path / "scratch")

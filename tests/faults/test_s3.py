@@ -3,6 +3,8 @@
 import json
 import logging
 import signal
+import subprocess
+import sys
 from collections import Counter
 from contextlib import closing
 
@@ -99,7 +101,7 @@ def test_lost_rows_come_back_from_snapshots_on_s3(processes, storage, store, unb
     s3 = s3fs.S3FileSystem(**storage, use_listings_cache=False)
     s3.mkdir("scratch")
     cluster = Cluster(processes, workers=1)
-    doomed = cluster.add_worker((signal_at_call, "r2rils_dist._engine.orders.carry_out", 14))
+    doomed = cluster.add_worker((signal_at_call, "r2rils_dist._engine.resident.worker.carry_out", 14))
     words = "fit", store, *FLAGS, f"--out={tmp_path}/model", "--scratch=s3://scratch/jobs"
     settings = {"r2rils.rows": "workers", "r2rils.snapshot-interval": 1}
     log = processes.command(*words, "--scheduler", cluster.address, config=settings).expect(0).log
@@ -107,6 +109,22 @@ def test_lost_rows_come_back_from_snapshots_on_s3(processes, storage, store, unb
     assert "Snapshots of the rows go to s3://scratch/jobs/" in log
     assert_same_bits(tmp_path / "model", unbroken)
     assert s3.find("scratch") == []
+
+
+def test_a_scratch_folder_that_lasts_until_the_exit_is_removed(storage):
+    s3 = s3fs.S3FileSystem(**storage, use_listings_cache=False)
+    s3.mkdir("at-exit")
+    named = storage | {"endpoint_url": storage["endpoint_url"].replace("127.0.0.1", "localhost")}
+    script = (
+        "from r2rils_dist._engine.snapshots import Snapshots;"
+        f"folder = Snapshots('s3://at-exit/jobs', {named!r});"
+        "import aiohttp.connector as c; c._DNSCacheTable.expired = lambda *_: True;"  # as after a long fit
+        "print(folder.place.names())"
+    )
+    assert (
+        "zarr.json" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    )
+    assert s3.find("at-exit") == []
 
 
 def test_a_job_lives_on_s3_and_leaves_no_credentials_anywhere(processes, storage, csv, unbroken):

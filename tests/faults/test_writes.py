@@ -182,6 +182,6 @@ def test_a_damaged_chunk_is_named_by_the_worker_that_reads_it(processes, store, 
 def test_a_newer_format_is_refused(processes, earlier):
     mark = json.loads((earlier / "zarr.json").read_text())
     (ours,) = mark["attributes"].values()
-    ours["format_version"] = 3
+    ours["format_version"] = 99
     (earlier / "zarr.json").write_text(json.dumps(mark))
     assert "Upgrade r2rils-dist" in processes.command("info", earlier).expect(2).log

@@ -9,7 +9,8 @@ import dask
 
 import r2rils_dist as rd
 import r2rils_dist._cli
-import r2rils_dist._engine.cluster
+import r2rils_dist._engine.resident.rows
+import r2rils_dist._runtime.plugin
 import tests.faults.conftest  # noqa: F401
 from tests.cli.helpers import ratings
 from tests.faults.jobs import fit

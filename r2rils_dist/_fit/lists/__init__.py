@@ -114,13 +114,11 @@ def _tasks(engine: Engine) -> Tasks:
     """What the memory plan leaves free, and half of what it needs for a pass, since none is running."""
     plan = engine.plan
     assert plan is not None
-    threads = -(-plan.threads // max(plan.workers, 1))
-    free = max(plan.easy - plan.expected, 0) + max(plan.needed - LIBRARIES, 0) / 2
+    threads = -(-plan.threads // max(len(plan.workers), 1))
+    free = max(plan.allowance.comfortable_bytes - plan.expected, 0) + max(plan.needed - LIBRARIES, 0) / 2
     here = memory_budget(None) - plan.client if plan.workers else free
     task_bytes = max(int(free / 2 / threads), _LEAST_TASK_BYTES)
-    return Tasks(
-        engine._client, threads, task_bytes, int(min(here / 2, _MOST_TABLE_BYTES)), engine.shelf.copy
-    )
+    return Tasks(engine.client, threads, task_bytes, int(min(here / 2, _MOST_TABLE_BYTES)), engine.shelf.copy)
 
 
 def _log_choice(mix: Mix, trials: list[BlendTrial]) -> None:

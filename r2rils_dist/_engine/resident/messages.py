@@ -10,13 +10,13 @@ import io
 import pickle
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._folders.arrays import checksum
-from .._kernels import layout
-from .thin import Thin, whole
+from ..._folders.arrays import checksum
+from ..._kernels import layout
+from ..thin import Thin, whole
 
 _ATTACHMENT_BYTES = 2**16
 
@@ -37,20 +37,16 @@ class Attachment:
         return np.asarray(array)
 
 
-class Message(NamedTuple):
-    pickled: bytes
-    attachments: tuple[str, ...]  # their names
-
-    def read(self, attachments: Mapping[str, Attachment]) -> Any:
-        return _Reader(self.pickled, lambda name: attachments[name].opened()).load()
-
-
-def frozen(value: Any) -> tuple[Message, dict[str, np.ndarray]]:
-    """The message and its large arrays. These are not copied: see ``kept``."""
+def frozen(value: Any) -> tuple[bytes, dict[str, np.ndarray]]:
+    """The message, and its large arrays by name. These are not copied: see ``kept``."""
     file = io.BytesIO()
     writer = _Writer(file)
     writer.dump(value)
-    return Message(file.getvalue(), tuple(writer.arrays)), writer.arrays
+    return file.getvalue(), writer.arrays
+
+
+def thawed(message: bytes, attachments: Mapping[str, Attachment]) -> Any:
+    return _Reader(message, lambda name: attachments[name].opened()).load()
 
 
 def kept(arrays: Mapping[str, np.ndarray], known: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,0 +1,15 @@
+"""Row arrays in a temporary folder: where it is, and what is saved there."""
+
+from .saved import ClientMemory, Saved, ScratchLost, Snapshots, despite_lost_scratch, read_piece
+from .shared import Folders, SharedFolder
+
+__all__ = [
+    "ClientMemory",
+    "Folders",
+    "Saved",
+    "ScratchLost",
+    "SharedFolder",
+    "Snapshots",
+    "despite_lost_scratch",
+    "read_piece",
+]
