@@ -20,6 +20,8 @@ import numpy as np
 from .._kernels.entries import graded_weights
 from .factors import BIAS_PENALTY
 
+THRESHOLD_DEVIATIONS = 2.5  # the robust loss's threshold, in standard deviations of the noise
+
 
 class ColumnUnits(NamedTuple):
     """For each of the user's columns, where they were standardised."""
@@ -81,6 +83,7 @@ class FittedObjective:
     implicit: bool = False
     unobserved: float = 0.0  # with implicit feedback, the weight of the zero in every cell
     graded_from: float | None = None  # with implicit feedback, the value above which the weight grows
+    threshold: float | None = None  # of the robust loss (``terms/robust.py``), which then replaces the square
 
     @classmethod
     def of_ridge(cls, ridge: float, rank: int, biases: bool, shift: float, scale: float) -> FittedObjective:

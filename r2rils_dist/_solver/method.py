@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._report import StopReason
+from .._store.matrix import ValueSummary
 from .factors import Factors
 from .fitted import FittedObjective
 
@@ -45,6 +46,7 @@ class Result(NamedTuple):
     fitted: FittedObjective | None = None  # with a penalty
     ridge: float = 0.0
     effective_rank: int | None = None
+    values: ValueSummary | None = None  # of the training values without the strays, if it has left any out
 
     def with_columns(self, change: Callable[[Any], Any]) -> Result:
         """With ``change`` applied to each of its large arrays over the columns."""

@@ -8,6 +8,7 @@ returns its successor. Pairs hold the stored rows' side first, and arrays are pa
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
@@ -70,6 +71,17 @@ class IterateStats(NamedTuple):
 class Loss(Protocol):
     """How an entry's error counts. It travels to the workers with each pass."""
 
+    @property
+    def threshold(self) -> float | None:
+        """The residual from which an entry loses weight."""
+
+    @property
+    def start_limit(self) -> float:
+        """A fit's start clips the values to this size."""
+
+    def approach(self) -> list[Loss]:
+        """The losses under which rows that begin at zero are solved for in turn, to end under this one."""
+
     def working_entries(
         self, entries: Entries, R: np.ndarray, C: np.ndarray, masks: np.ndarray
     ) -> tuple[Entries, np.ndarray]:
@@ -120,9 +132,17 @@ class Prior(Protocol):
 
 
 class SquaredLoss(NamedTuple):
+    start_limit: float = math.inf
+    threshold: None = None
+
+    def approach(self) -> list[Loss]:
+        return [self]
+
     def working_entries(
         self, entries: Entries, R: np.ndarray, C: np.ndarray, masks: np.ndarray
     ) -> tuple[Entries, np.ndarray]:
+        if self.start_limit < math.inf:
+            entries = entries._replace(values=entries.values.clip(-self.start_limit, self.start_limit))
         return entries, np.empty(0)
 
     def value(self, stats: IterateStats) -> float:
