@@ -21,8 +21,9 @@ from ..schedule import Schedule
 from ..terms.objective import IterateStats, Objective
 from .answer import ResultBuilder
 from .balance import balanced, balanced_with
+from .best_columns import best_columns
 from .problem import Pair, PenalisedProblem
-from .sides import best_columns, best_rows, first_rows
+from .sides import best_rows, first_rows
 from .start import first_columns, least_length, lifted
 from .step_one import StepOne, first_pass
 from .step_two import proposals, step_two

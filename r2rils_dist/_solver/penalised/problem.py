@@ -22,7 +22,7 @@ from ..._engine.work import Pass
 from ..._kernels.columns import weighted_squares
 from ..lanes import Lanes, Masses, mass_histogram
 from ..terms.objective import BothMoments, Moments
-from .tall import cross, like
+from .tall import cross, in_parts, like
 
 NO_LIMITS = (-math.inf, math.inf)
 
@@ -69,26 +69,24 @@ class PenalisedProblem:
 
     def map(self, function: Callable[..., Any], *args: Any) -> Pair:
         """``function(out, *args)`` for each side. An argument that is a tuple has a value for each side."""
-        rows, cols = ([arg[side] if isinstance(arg, tuple) else arg for arg in args] for side in (0, 1))
         out = like(next(arg.cols for arg in args if isinstance(arg, Pair)))
-        function(out, *cols)
-        return Pair(self.rows.map(function, self.lanes.width, *rows), out)
+        in_parts(lambda lines: function(out[lines], *_of_columns(args, lines)), out)
+        return Pair(self.rows.map(function, self.lanes.width, *_of_rows(args)), out)
 
     def sum(self, function: Callable[..., Sums], *args: Any) -> tuple[Sums, Sums]:
         """``function(*args)``, summed over each side."""
-        rows, cols = ([arg[side] if isinstance(arg, tuple) else arg for arg in args] for side in (0, 1))
-        return self.rows.sum(function, *rows), function(*cols)
+        return self.rows.sum(function, *_of_rows(args)), _column_sum(function, *args)
 
     def moments(self, Z: Pair, grams: bool) -> BothMoments:
         rows, cols = self.sum(_moments, Z, self.mass, self.features, grams)
         return Moments(*rows), Moments(*cols)
 
     def column_moments(self, C: np.ndarray, gram: bool) -> Moments:
-        return Moments(*_moments(C, self.mass.cols, self.features and self.features.cols, gram))
+        return Moments(*_column_sum(_moments, self.mass._replace(cols=C), self.mass, self.features, gram))
 
     def column_squares(self, C: np.ndarray) -> Moments:
         """The moments that need no product of matrices."""
-        return Moments(*_moments(C, self.mass.cols, None, False))
+        return Moments(*_column_sum(_moments, self.mass._replace(cols=C), self.mass, None, False))
 
     def row_moments(self, R: RowFactor, gram: bool) -> tuple[Any, ...]:
         """The rows' moments, as the arguments of ``Pass.with_sum``."""
@@ -104,6 +102,23 @@ class PenalisedProblem:
         """In the solver's unit, and weighted."""
         total, mass = squared_error(self.engine, Z.rows, Z.cols, self.error_mask, held=held, limits=limits)
         return math.sqrt(total / mass) if mass else math.nan
+
+
+def _of_rows(args: tuple[Any, ...]) -> list[Any]:
+    return [arg[0] if isinstance(arg, tuple) else arg for arg in args]
+
+
+def _of_columns(args: tuple[Any, ...], lines: slice) -> list[Any]:
+    return [
+        arg.cols[lines] if isinstance(arg, Pair) else arg[1] if isinstance(arg, tuple) else arg
+        for arg in args
+    ]
+
+
+def _column_sum(function: Callable[..., Sums], *args: Any) -> Sums:
+    tall = next(arg.cols for arg in args if isinstance(arg, Pair))
+    parts = in_parts(lambda lines: function(*_of_columns(args, lines)), tall)
+    return tuple(sum(terms) for terms in zip(*parts, strict=True))
 
 
 def _census(block: BlockData, n: int) -> Sums:
