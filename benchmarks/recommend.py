@@ -1,10 +1,13 @@
 """The top 10 for every row of a saved model, against the bare blocked matrix product.
 
-    python -m benchmarks.recommend [--model PATH] [--threads N]
+    python -m benchmarks.recommend [--model PATH | --interactions] [--threads N]
 
 Without --model it generates 100 M ratings of 480,189 x 17,770 and fits them at rank 15. Each step runs in
 a process of its own, so the peak memory is that of loading the model and writing the Parquet file. The
 bare product is timed with the fastest of several block shapes, and throws its scores away.
+
+--interactions fits the long-tailed interactions at rank 64 instead. A model with neighbours is also timed
+without them.
 """
 
 import multiprocessing
@@ -14,6 +17,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+from benchmarks.data import long_tailed
 from benchmarks.harness import MIB, parser_for, peak_memory, timed, write_table
 
 FULL = {"shape": (480_189, 17_770), "entries": 100_000_000}
@@ -32,7 +36,23 @@ def build(folder, size):
     return folder / "model"
 
 
-def recommend(path, out, threads):
+def build_implicit(folder, out, scale):
+    import r2rils_dist as rd
+
+    entries = long_tailed(out, "interactions", scale).train
+    settings = {"feedback": "implicit", "ridge": 0.01, "zero_weight": 10, "neighbors": True, "max_iter": 4}
+    with warnings.catch_warnings(action="ignore", category=rd.ConvergenceWarning):
+        rd.complete(entries, 64, progress=False, **settings).save(folder / "model")
+    return folder / "model"
+
+
+def has_neighbors(path):
+    import r2rils_dist as rd
+
+    return rd.load_model(path).report.neighbors
+
+
+def recommend(path, out, threads, neighbors=None):
     with peak_memory(os.getpid()) as peaks:
         import dask
 
@@ -40,8 +60,9 @@ def recommend(path, out, threads):
 
         dask.config.set(num_workers=threads)
         model = rd.load_model(path)
-        model.recommend(model.row_biases.index[0])  # loads the compiled kernel
-        seconds, written = timed(model.write_recommendations, out, k=TOP, memory="1GiB", overwrite=True)
+        model.recommend(model.row_biases.index[0], neighbors=neighbors)  # loads the compiled kernels
+        options = {"k": TOP, "neighbors": neighbors, "memory": "2GiB", "overwrite": True}
+        seconds, written = timed(model.write_recommendations, out, **options)
     return seconds, peaks[os.getpid()] / MIB, written.count
 
 
@@ -85,16 +106,22 @@ def apart(function, *args):
 def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--model", type=Path, help="a saved model to use")
+    parser.add_argument("--interactions", action="store_true", help="a model with neighbours")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="the fastest of so many runs counts")
     args = parser.parse_args(argv)
 
     args.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=args.out) as scratch:
-        model = args.model or apart(build, Path(scratch), TINY if args.tiny else FULL)
-        ours, bare = [], []
+        if args.interactions:
+            model = apart(build_implicit, Path(scratch), args.out, 0.002 if args.tiny else 1.0)
+        else:
+            model = args.model or apart(build, Path(scratch), TINY if args.tiny else FULL)
+        ours, plain, bare, blended = [], [], [], apart(has_neighbors, model)
         for _ in range(args.repeats):  # in turn, so that a slow spell of the machine hits both
             ours.append(apart(recommend, model, Path(scratch, "top.parquet"), args.threads))
+            if blended:
+                plain.append(apart(recommend, model, Path(scratch, "top.parquet"), args.threads, False)[0])
             bare.append(apart(bare_product, model, args.threads))
     seconds, peaks, records = zip(*ours, strict=True)
     product, block = min(bare, key=lambda run: run[0])
@@ -107,6 +134,8 @@ def main(argv=None):
         "its block": f"{block[0]} x {block[1] or 'all'}",
         "ratio": min(seconds) / product,
     }
+    if blended:
+        row |= {"without neighbours, seconds": min(plain), "ratio to that": min(seconds) / min(plain)}
     return write_table(args.out, "recommend", [row])
 
 

@@ -15,8 +15,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from .jit import kernel
+from .vector import prefetch
 
 GROUP = 64  # scores compared at once: the bits of one word
+_LINE = (0,) * 16  # a cache line of 32-bit numbers, as ``prefetch`` takes a width
 
 
 def _comparison(operator: str) -> Any:
@@ -87,10 +89,18 @@ def sparse_scores(
     (indptr, sources, weights), (neighbors, similarities) = history, table
     (direct_indptr, columns, values), (out_indptr, out_slots, out_values) = direct, out
     near, own, zero, count = sums[0], sums[1], np.float32(0), 0
+    kept = neighbors.shape[1]
     for i in range(len(out_indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
             source, weight = sources[e], weights[e]
-            for t in range(neighbors.shape[1]):
+            ahead = np.int64(sources[min(e + 2, len(sources) - 1)]) * kept
+            length = kept
+            while length and similarities[source, length - 1] == 0:  # the padding of a short list
+                length -= 1
+            for t in range(0, kept, len(_LINE)):
+                prefetch(neighbors, ahead + t, _LINE)
+                prefetch(similarities, ahead + t, _LINE)
+            for t in range(length):
                 near[slot_of[neighbors[source, t]]] += weight * similarities[source, t]
         for e in range(direct_indptr[i], direct_indptr[i + 1]):
             own[slot_of[columns[e]]] += values[e]
@@ -141,6 +151,9 @@ def best_slots(
                 products[i, np.uintp(added_slots[np.uintp(e)] - t * width)] += added_values[np.uintp(e)]
                 e += 1
             cursors[i] = e
+            # The rows are more streams than the processor follows by itself.
+            prefetch(added_slots, e + len(_LINE), _LINE)
+            prefetch(added_values, e + len(_LINE), _LINE)
         for i in range(rows):
             bar = scores[i, 0]
             for g in range(groups):
