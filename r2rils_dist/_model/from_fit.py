@@ -38,12 +38,14 @@ def fitted_model(
     features: tuple[Features | None, Features | None] = (None, None),
     rank: int | None = None,
     blend: Blend | None = None,
+    noise: tuple[np.ndarray, np.ndarray | None] | None = None,
 ) -> Model:
     """The model of a fit. With no ``objective``, the fit had the plain ridge of the report.
 
     ``rank`` is the rank that was asked for, where the factors and the objective have only the live
     components, at least one. A ``Tall`` array may stand for any of their arrays over the rows or columns.
     The ``blend`` alone is in the user's orientation.
+    ``noise`` holds ``noise_by_size``, and the ``log_noise`` of the user's columns.
     """
     dtype = factors.P.dtype
     P, Q, b, c = (_own(array, dtype) for array in (factors.P, factors.Q, factors.row_bias, factors.col_bias))
@@ -55,6 +57,10 @@ def fitted_model(
         f, matrix.row_ids, matrix.col_ids, matrix.values, bool(biases), bool(clip), objective, *facts
     )
     predictor = replace(predictor, dead=max(0, (rank or 0) - f.rank))
+    if noise is not None:
+        side = "row_facts" if matrix.transposed else "col_facts"
+        columns: Any = {side: replace(getattr(predictor, side), log_noise=noise[1])}
+        predictor = replace(predictor, noise_by_size=noise[0], **columns)
     with one_blas_thread():
         for given in features:  # the rows, and then the columns
             predictor = _finished_rows(predictor, given).transposed()

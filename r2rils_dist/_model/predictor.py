@@ -54,6 +54,8 @@ class Predictor:
     col_facts: SideFacts
     dead: int = 0  # components of the rank asked for that are all zero, and so are not in ``factors``
     reordered: bool = False  # it was fitted to a wide table whose rows or columns were in another order
+    # Two rows: ascending predictions in the solver's unit, and the log of the error bars' factor at each.
+    noise_by_size: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

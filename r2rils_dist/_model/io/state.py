@@ -32,7 +32,10 @@ _NUMBERS = ("shift", "scale", "noise", "weight_unit", "unobserved", "graded_from
 def version_of(attrs: Mapping[str, Any]) -> int:
     """The oldest format version that holds a model with these attributes."""
     report = attrs["report"]
-    later = [attrs.keys() & {"rank", "blend"}, report.keys() & _LATER_FIELDS.keys()]
+    later = [
+        attrs.keys() & {"rank", "blend", "threshold", "noise_by_size"},
+        report.keys() & _LATER_FIELDS.keys(),
+    ]
     return 3 if any(later) or any(trial.keys() & _LATER_FIELDS.keys() for trial in report["trials"]) else 2
 
 
@@ -69,6 +72,10 @@ def _predictor_apart(predictor: Predictor) -> tuple[dict[str, Any], dict[str, An
         attrs["reordered"] = True
     if predictor.dead:
         attrs["rank"] = predictor.rank
+    if predictor.objective.threshold is not None:
+        attrs["threshold"] = float(predictor.objective.threshold)
+    if predictor.noise_by_size is not None:
+        attrs["noise_by_size"] = predictor.noise_by_size.tolist()
     arrays: dict[str, Any] = {}
     for prefix, each in ("row", predictor), ("col", predictor.transposed()):
         attrs[f"{prefix}s"], more = _rows_apart(each)
@@ -127,10 +134,14 @@ def put_together(
             name: None if (x := attrs["objective"][name]) is None else float(x) for name in _NUMBERS
         }
         objective = FittedObjective(rows, cols, implicit=bool(attrs["objective"]["implicit"]), **numbers)
+    if "threshold" in attrs:
+        objective = replace(objective, threshold=float(attrs["threshold"]))
     predictor = Predictor(f, row_ids, col_ids, values, biases, bool(attrs["clip"]), objective, *facts)
     predictor = replace(predictor, reordered=bool(attrs.get("reordered")))
     if "rank" in attrs:
         predictor = replace(predictor, dead=whole_number("rank", attrs["rank"], f.rank) - f.rank)
+    if "noise_by_size" in attrs:
+        predictor = replace(predictor, noise_by_size=np.array(attrs["noise_by_size"], float).reshape(2, -1))
     for side in arrays:
         predictor = lines.with_arrays(predictor, predictor.row_ids, side).transposed()
     for each in predictor, predictor.transposed():

@@ -11,6 +11,7 @@ from ..._store import entries_of
 from ..arguments import Memory, flag
 from ..base import ModelBase
 from .evaluate import Evaluation, evaluate
+from .outliers import MOST_LISTED, outliers
 from .pairs import Answers, Written, pairs_of, predict, write_predictions
 
 
@@ -78,3 +79,13 @@ class PredictMethods(ModelBase):
                 "Use evaluate_ranking (r2rils evaluate --top 10)."
             )
         return evaluate(self._clipping(clip), entries_of(test, read_options(options)), client, memory)
+
+    def outliers(self, data: Any, *, threshold: float = 4.0, limit: int = MOST_LISTED, **options: Any) -> Any:
+        """The entries that lie far from their predictions: a DataFrame of ``row, col, value, prediction``.
+
+        ``data`` is a store or anything that ``ingest`` reads with these ``options``. An entry is listed if it
+        is over ``threshold`` standard deviations of the noise away, and the furthest comes first. At most
+        ``limit`` are kept. Entries with an id that the model lacks are passed over.
+        """
+        entries = entries_of(data, read_options(options))
+        return outliers(self._predictor, self.report.train_rmse, entries, threshold, limit)
