@@ -37,9 +37,8 @@ def names_a_file(value: Any, known: Ids) -> bool:
 
 def width_of(value: Any) -> int | None:
     """The number of columns, if this is a table or a matrix."""
-    if len(shape := getattr(value, "shape", ())) == 2:
-        return int(shape[1])
-    return None
+    shape: Any = getattr(value, "shape", ())
+    return int(shape[1]) if len(shape) == 2 else None
 
 
 def id_list(name: str, value: Any, known: Ids, hint: str = "") -> pa.Array:

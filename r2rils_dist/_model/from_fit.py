@@ -52,9 +52,19 @@ def fitted_model(
     f = Factors(P, Q, b, c, float(factors.mean))
     objective = objective or plain_ridge(report.ridge, f, matrix.values, bool(biases))
     objective = replace(objective, rows=_in_float64(objective.rows), cols=_in_float64(objective.cols))
-    facts = (SideFacts(counts.astype(np.uint32)) for counts in (matrix.row_counts, matrix.col_counts))
+    of_rows, of_cols = (
+        SideFacts(counts.astype(np.uint32)) for counts in (matrix.row_counts, matrix.col_counts)
+    )
     predictor = Predictor(
-        f, matrix.row_ids, matrix.col_ids, matrix.values, bool(biases), bool(clip), objective, *facts
+        f,
+        matrix.row_ids,
+        matrix.col_ids,
+        matrix.values,
+        bool(biases),
+        bool(clip),
+        objective,
+        of_rows,
+        of_cols,
     )
     predictor = replace(predictor, dead=max(0, (rank or 0) - f.rank))
     if noise is not None:

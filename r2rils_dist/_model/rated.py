@@ -165,7 +165,8 @@ class Joined:
         self._earlier: Rated = earlier
         self._added: Pattern = added
         self._renewed: np.ndarray = renewed
-        self._n_cols, self.counts = n_cols, np.diff(added.indptr)
+        self._n_cols = n_cols
+        self.counts: np.ndarray = np.diff(added.indptr)
         self.counts[: len(earlier.counts)] += earlier.counts
 
     def __setstate__(self, state: dict[str, Any]) -> None:

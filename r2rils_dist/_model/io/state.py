@@ -24,6 +24,7 @@ from ..facts import FeatureMap, SideFacts
 from ..predictor import Predictor, plain_ridge
 
 VERSION = 3
+_LATER_ATTRIBUTES = {"rank", "blend", "threshold", "noise_by_size"}  # those that version 3 added
 # The fields that version 3 added to a report and its trials, with their defaults.
 _LATER_FIELDS: dict[str, Any] = {"loss": "squared", "neighbors": False, "blend": None, "blend_trials": ()}
 _NUMBERS = ("shift", "scale", "noise", "weight_unit", "unobserved", "graded_from")
@@ -31,12 +32,15 @@ _NUMBERS = ("shift", "scale", "noise", "weight_unit", "unobserved", "graded_from
 
 def version_of(attrs: Mapping[str, Any]) -> int:
     """The oldest format version that holds a model with these attributes."""
-    report = attrs["report"]
-    later = [
-        attrs.keys() & {"rank", "blend", "threshold", "noise_by_size"},
-        report.keys() & _LATER_FIELDS.keys(),
-    ]
-    return 3 if any(later) or any(trial.keys() & _LATER_FIELDS.keys() for trial in report["trials"]) else 2
+    records = [attrs["report"], *attrs["report"]["trials"]]
+    has_features = any(attrs[side]["given"] for side in ("rows", "cols"))
+    later = (
+        attrs.keys() & _LATER_ATTRIBUTES
+        or any(record.keys() & _LATER_FIELDS.keys() for record in records)
+        or (has_features and attrs["objective"]["noise"] is None)  # they are the centre of a plain ridge
+        or any('"empty_flag":' in attrs[side].get("encoding", "") for side in ("rows", "cols"))
+    )
+    return 3 if later else 2
 
 
 def _report_apart(report: Report) -> dict[str, Any]:
@@ -136,8 +140,10 @@ def put_together(
         objective = FittedObjective(rows, cols, implicit=bool(attrs["objective"]["implicit"]), **numbers)
     if "threshold" in attrs:
         objective = replace(objective, threshold=float(attrs["threshold"]))
-    predictor = Predictor(f, row_ids, col_ids, values, biases, bool(attrs["clip"]), objective, *facts)
-    predictor = replace(predictor, reordered=bool(attrs.get("reordered")))
+    clip, reordered = bool(attrs["clip"]), bool(attrs.get("reordered"))
+    predictor = Predictor(
+        f, row_ids, col_ids, values, biases, clip, objective, facts[0], facts[1], reordered=reordered
+    )
     if "rank" in attrs:
         predictor = replace(predictor, dead=whole_number("rank", attrs["rank"], f.rank) - f.rank)
     if "noise_by_size" in attrs:

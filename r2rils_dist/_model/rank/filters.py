@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -189,11 +189,12 @@ def _joined(parts: list[pa.Array]) -> pa.Array:
 
 
 def _sorted(source: Source, batches: Iterator[Batch], memory: Memory, reading: ReadOptions) -> Matrix:
+    from ..._store.ingestion.inputs import Inputs
     from ..._store.ingestion.temporary import temporary_store
     from ..._store.resources import Resources
 
     def entries() -> Iterator[Batch]:
         return (Batch(batch.rows, batch.cols, np.ones(len(batch.rows), np.float32)) for batch in batches)
 
-    source = replace(Source(source.name, [entries]), entries_hint=source.entries_hint)
-    return temporary_store(None, source, reading, Resources.of(False, memory), "last", None).matrix
+    inputs = Inputs(Source(source.name, [entries], entries_hint=source.entries_hint), "last")
+    return temporary_store(None, inputs, reading, Resources.of(False, memory), None).matrix

@@ -101,7 +101,8 @@ def evaluate_ranking(request: Request, test: Any, reading: ReadOptions, threshol
     coverages = shown.sum(axis=1) / max(int(recommender.offered.sum()), 1)
     figures = np.column_stack([sums / relevant.known_rows, coverages]).tolist()
     counts: Any = {"rows": relevant.known_rows, "unknown": relevant.unknown_rows, "k": request.k}
-    ours, *others = (Ranking(*each, **counts, repeats=repeats / relevant.entries) for each in figures)
+    counts["repeats"] = repeats / relevant.entries
+    ours, *others = (Ranking(*each, **counts) for each in figures)
     beside: Any = dict(zip(baselines, others, strict=True))
     return replace(ours, **beside)
 

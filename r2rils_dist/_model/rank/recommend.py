@@ -112,8 +112,8 @@ class Recommender:
                 whole = rows > _ROWS_WORTH_A_CATALOGUE and history.table_bytes <= self._spare // 4
                 self._gather = not whole and (history.in_pieces or self._client is not None)
                 if whole and history.in_pieces:
-                    self._history, self._spare = history.held(), self._spare - history.table_bytes
-            shared = self._history.for_workers(self._gather)
+                    history, self._spare = history.held(), self._spare - history.table_bytes
+            self._history, shared = history, history.for_workers(self._gather)
         self.ranker = Ranker(request.scoring.catalogue(self.offered, rows), request.k, shared)
 
     def run(self, function: Callable[..., R], tasks: Iterator[Any], *shared: Any) -> Iterator[R]:

@@ -148,10 +148,11 @@ class HistoryScores:
 
     def for_workers(self, gather: bool) -> SparseTerm:
         """What all rows' terms share."""
-        table = (None, None) if gather else (self.neighbors, self.similarities)
-        return SparseTerm(None, *table, self.gains)
+        if gather:
+            return SparseTerm(gains=self.gains)
+        return SparseTerm(neighbors=self.neighbors, similarities=self.similarities, gains=self.gains)
 
 
 def completed(term: SparseTerm, shared: SparseTerm) -> SparseTerm:
     """Some rows' term together with what all share."""
-    return SparseTerm(*(common if own is None else own for own, common in zip(term, shared, strict=True)))
+    return SparseTerm._make(common if own is None else own for own, common in zip(term, shared, strict=True))
