@@ -11,6 +11,7 @@ from ..._engine.view import View
 from ..._neighbors import Blend
 from ..._options import Settings
 from ..._solver.method import Result
+from ..._solver.penalised.features import ridge_centres
 from ..._solver.penalised.held_ranking import held_out_ndcg
 from ..._solver.penalised.problem import PenalisedProblem
 from ..._solver.schedule import ImplicitSchedule, Schedule
@@ -42,7 +43,9 @@ class ImplicitKind(PenalisedKind):
     ) -> tuple[Objective, Schedule]:
         assert candidate.zero_weight is not None
         all_cells = all_cells_weight(candidate.zero_weight, problem.masses)
-        prior = ImplicitPrior(problem.lanes, problem.masses, candidate.ridge or 0.0, all_cells)
+        prior = ImplicitPrior(
+            problem.lanes, problem.masses, candidate.ridge or 0.0, all_cells, centres=ridge_centres(problem)
+        )
         schedule = ImplicitSchedule(prior, trial, self.settings.tol, zero_weight=candidate.zero_weight)
         return Objective(SquaredLoss(), prior, all_cells), schedule
 
@@ -54,7 +57,7 @@ class ImplicitKind(PenalisedKind):
     def choose_lists(self, candidate: Candidate, ledger: Ledger) -> Choice:
         neighbors = self.settings.neighbors
         if ledger.anchor is None or (neighbors is False and self.matrix.times is None):
-            return unsearched_blend(self.matrix, neighbors, getattr(self.workspace.init, "model", None))
+            return unsearched_blend(self.matrix, neighbors, self.workspace.init.model)
         # Only the best trial's columns were kept. One pass gives its rows back.
         best = ledger.scores[ledger.anchor.score].candidate
         method, start = self.method(best, ledger, trial=True), self.warm_start(best, ledger)
