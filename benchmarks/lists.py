@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 import r2rils_dist as rd
-from r2rils_dist._model import Model
 
 from . import data as sets
 from .harness import complete, parser_for, run_cases, timed
@@ -67,7 +66,7 @@ def neighbors_alone(args, train):
     model = fit(args, train, ridge=0.01, zero_weight=10, max_iter=1, neighbors=True)
     terms = model._blend.terms(False)
     blend = replace(model._blend, mixed=(terms._replace(factor_gain=0 * terms.factor_gain),))
-    return Model(model._predictor, model._rated, model.report, blend)
+    return rd.Model(model._predictor, model._rated, model.report, _blend=blend)
 
 
 def neighbors(args):

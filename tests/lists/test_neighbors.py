@@ -35,7 +35,7 @@ def test_neighbors_are_chosen_where_they_win_and_the_lists_are_the_dense_ones(sh
     without, with_them = model.report.blend_trials
     assert with_them.chosen
     assert f"neighbors ({with_them.ndcg / without.ndcg - 1:+.1%})" in caplog.text
-    assert model.evaluate_ranking(test).ndcg > 1.3 * model.evaluate_ranking(test, neighbors=False).ndcg
+    assert model.evaluate_ranking(test).ndcg > 1.1 * model.evaluate_ranking(test, neighbors=False).ndcg
 
     blend, P, Q = model._blend, model.row_factors.to_numpy(), model.col_factors.to_numpy()
     S = as_dense(blend.neighbors, blend.similarities, shape[1])

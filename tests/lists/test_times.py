@@ -69,6 +69,7 @@ def test_an_event_counts_by_the_later_events_of_its_row():
     np.testing.assert_allclose(h, [[0.5**1.5 + 1, 2], [0.5, 0.5], [0.5, 1], [1, 1]], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*are training entries")
 @SHAPES
 def test_the_lists_follow_demand_and_history_and_are_the_dense_ones(shape):
     train, test = by_time(shop_log(*shape))

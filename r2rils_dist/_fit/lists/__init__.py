@@ -83,7 +83,7 @@ def make_blend(engine: Engine, factors: Factors, chosen: Choice) -> Blend | None
     if blend.neighbors is not None:
         (n, width), size = blend.neighbors.shape, (blend.neighbors.nbytes + blend.similarities.nbytes) / MIB
         log.info(
-            "Made the table of up to %d neighbors for each of %s columns: %.0fMiB.", width, f"{n:,}", size
+            "Made the table of up to %d neighbors for each of %s columns: %.1fMiB.", width, f"{n:,}", size
         )
     return blend
 
