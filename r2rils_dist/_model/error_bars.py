@@ -3,6 +3,9 @@
 With v the variances of a line's lanes, the variance of entry (p, b) · (q, c) in the solver's units is
 
     noise + Σ_k (p_k² v(q_k) + q_k² v(p_k) + v(p_k) v(q_k)) + v(b) + v(c)
+
+Where held-out entries showed that the noise depends on the size of the prediction or on the column, the
+standard deviation has a factor for each; ``_fit/diagnostics/noise.py`` finds them.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import InputError
+from .._solver.prediction import lane_predictions, prediction_variances
 from .lines import lanes_at, typical_units
 from .predictor import Predictor
 
@@ -31,15 +35,16 @@ def require_variances(predictor: Predictor) -> None:
 
 
 def standard_deviations(predictor: Predictor, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    """In the data's unit. Position -1 is an unknown id."""
+    """The error bars of these pairs, in the data's unit. Position -1 is an unknown id."""
     objective, turned = predictor.objective, predictor.transposed()
     variance = np.empty(len(i))
     step = max(1, _GATHERED // predictor.factors.rank)
     for start in range(0, len(i), step):
         part = slice(start, start + step)
-        (p2, vp), (q2, vq) = _moments(predictor, i[part]), _moments(turned, j[part])
-        products = np.einsum("ek,ek->e", p2 + vp[:, :-1], vq[:, :-1]) + np.einsum("ek,ek->e", q2, vp[:, :-1])
-        variance[part] = objective.noise + products + vp[:, -1] + vq[:, -1]
+        (p, vp), (q, vq) = _posterior(predictor, i[part]), _posterior(turned, j[part])
+        variance[part] = objective.noise + prediction_variances(p, vp, q, vq)
+        if predictor.noise_by_size is not None:
+            variance[part] *= np.exp(2 * _log_factors(predictor, i[part], j[part], lane_predictions(p, q)))
     deviations = objective.scale * np.sqrt(variance)
     for side, lines in (predictor, i), (turned, j):
         units, mass = side.objective.rows.units, side.objective.rows.mass
@@ -50,8 +55,20 @@ def standard_deviations(predictor: Predictor, i: np.ndarray, j: np.ndarray) -> n
     return deviations
 
 
-def _moments(predictor: Predictor, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' squared factors, and the variances of their lanes."""
+def _log_factors(predictor: Predictor, i: np.ndarray, j: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Zero where a row or a column has no entries: little of that error is noise."""
+    assert predictor.noise_by_size is not None
+    logs, fitted = np.interp(sizes, *predictor.noise_by_size), np.ones(len(i), bool)
+    for side, lines in (predictor, i), (predictor.transposed(), j):
+        assert side.objective.rows.mass is not None
+        fitted &= (lines >= 0) & (side.objective.rows.mass[lines] > 0)
+        if side.row_facts.log_noise is not None:
+            logs += side.row_facts.log_noise[lines]
+    return np.asarray(logs * fitted)
+
+
+def _posterior(predictor: Predictor, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' lanes, and their variances."""
     objective, facts = predictor.objective, predictor.row_facts
     assert objective.rows.mass is not None
     assert facts.spread is not None
@@ -62,7 +79,7 @@ def _moments(predictor: Predictor, positions: np.ndarray) -> tuple[np.ndarray, n
     explained = 0 if facts.feature_map is None else facts.feature_map.explained
     variances[mass == 0] = np.maximum(variances[mass == 0], facts.spread - explained)
     variances[lines < 0] = facts.spread
-    return np.square(lanes_at(predictor, lines)[:, :-1])[where], variances[where]
+    return lanes_at(predictor, lines)[where], variances[where]
 
 
 def spread_of(predictor: Predictor) -> np.ndarray:

@@ -13,12 +13,23 @@ import numpy as np
 
 from .._folders.tall import patched
 from .._ids import Ids
+from .._solver.fences import fences
 from .._solver.fitted import ColumnUnits
 from .._store.matrix import Block
 from .predictor import Predictor
 
 UNITS = ("unit_centres", "unit_scales", "lows", "highs")  # the fields of ``ColumnUnits``
-NAMES = ("factors", "biases", "counts", "mass", "basis", "feature_centres", "feature_guesses", *UNITS)
+NAMES = (
+    "factors",
+    "biases",
+    "counts",
+    "mass",
+    "basis",
+    "feature_centres",
+    "feature_guesses",
+    "log_noise",
+    *UNITS,
+)
 
 
 def arrays_of(predictor: Predictor) -> dict[str, Any]:
@@ -32,6 +43,7 @@ def arrays_of(predictor: Predictor) -> dict[str, Any]:
         side.basis,
         facts.centres,
         facts.guesses,
+        facts.log_noise,
         *(side.units or ()),
     )
     return {name: array for name, array in zip(NAMES, found, strict=False) if array is not None}
@@ -51,6 +63,7 @@ def with_arrays(predictor: Predictor, ids: Ids, arrays: Mapping[str, Any]) -> Pr
             counts=arrays.get("counts"),
             centres=arrays.get("feature_centres"),
             guesses=arrays.get("feature_guesses"),
+            log_noise=arrays.get("log_noise"),
         ),
     )
 
@@ -81,8 +94,14 @@ def own_units(predictor: Predictor, block: Block) -> ColumnUnits | None:
     if units is None or not counts.any():
         return units
     filled, values = np.flatnonzero(counts), block.values.astype(np.float64)
+    inside = np.ones(len(values), bool)
+    if objective.threshold is not None:  # strays set neither the scale nor the range
+        owners = np.repeat(np.arange(len(counts)), counts)
+        inside = fences(owners, values, len(counts)).hold(owners, values)
     starts, weights = block.indptr[filled], objective.targets(values, block.weights)[1].astype(np.float64)
-    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    values, weights = np.where(inside, values, np.nan), weights * inside
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    values = np.where(inside, values, np.repeat(low, counts[filled]))
     mass = np.add.reduceat(weights, starts)
     means = np.add.reduceat(weights * values, starts) / mass
     deviations = (values - np.repeat(means, counts[filled])) / objective.scale

@@ -21,7 +21,8 @@ def impute(X: np.ndarray, predictor: Predictor, ranges: np.ndarray | None) -> np
     f, filled = predictor.factors, np.array(X, order="C")
     Q, levels = np.asarray(f.Q), np.asarray(f.col_bias, np.float64) + f.mean
     bounds: Any = ranges
-    if ranges is None or not predictor.clip:
+    # The ranges of all values would be set by the strays that a robust fit has left out of its own.
+    if ranges is None or not predictor.clip or predictor.objective.threshold is not None:
         bounds = predictor.transposed().row_ranges(np.arange(X.shape[1]))
     height = max(1, _CELLS // max(X.shape[1], f.rank))
     with one_blas_thread():

@@ -12,6 +12,8 @@ import numpy as np
 
 BATCH_NUMBERS = 1 << 18  # in the equations, or the normal matrices, of one batch
 _SINGULAR = 1e-13  # an eigenvalue of a normal matrix below this share of the largest is rounding
+_TYPICAL = 4.0  # a robust solve's threshold is at first this many geometric means of the problem's residuals
+_MOST_ROUNDS, _SETTLED = 60, 1e-4  # of a robust solve; the change of a weight's root at which it has ended
 
 
 class Equations(NamedTuple):
@@ -20,6 +22,13 @@ class Equations(NamedTuple):
     roots: np.ndarray  # of the entries' weights
     targets: np.ndarray
     V: np.ndarray
+
+    def of(self, problems: np.ndarray) -> Equations:
+        """Only the problems that this mask marks."""
+        counts = np.diff(self.indptr)
+        entries = np.repeat(problems, counts)
+        indptr = np.append(0, np.cumsum(counts[problems]))
+        return Equations(indptr, self.indices[entries], self.roots[entries], self.targets[entries], self.V)
 
     def padded(self, problems: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """A and y of these problems' equations ``start`` to ``stop``; zeros where a problem has fewer."""
@@ -49,6 +58,37 @@ def solutions(equations: Equations, diagonal: np.ndarray, pull: np.ndarray) -> n
                 Z[some] = _by_entries(*equations.padded(some, 0, size), diagonal[some], pull[some])
             else:
                 Z[some] = _by_lanes(equations, some, size, diagonal[some], pull[some], bool(definite))
+    return Z
+
+
+def robust_solutions(
+    equations: Equations, diagonal: np.ndarray, pull: np.ndarray, threshold: float
+) -> np.ndarray:
+    """The same under the robust loss, by reweighting each equation with ``min(1, threshold² / residual²)``.
+
+    The loss has local minima. So each problem begins with a threshold that suits its own residuals, which
+    falls to the true one.
+    """
+    Z = np.divide(pull, diagonal, out=np.zeros_like(pull), where=diagonal > 0)
+    going, reach = np.arange(len(Z)), np.full(len(Z), np.inf)
+    before = np.zeros(len(equations.roots))
+    for _ in range(_MOST_ROUNDS):
+        counts = np.diff(equations.indptr)
+        owners = np.repeat(np.arange(len(going)), counts)
+        fits = np.einsum("ek,ek->e", equations.V[equations.indices], Z[going][owners])
+        errors = np.maximum(np.abs(equations.targets - fits), threshold / 100)
+        typical = np.exp(np.bincount(owners, np.log(errors), len(going)) / np.maximum(counts, 1))
+        reach = np.maximum(np.minimum(reach / 2, _TYPICAL * typical), threshold)
+        roots = np.minimum(reach[owners] / errors, 1)
+        changes = np.bincount(owners, np.abs(roots - before) > _SETTLED, len(going))
+        unsettled = (changes > 0) | (
+            np.bincount(owners, errors > threshold, len(going)) * (reach > threshold) > 0
+        )
+        if not unsettled.any():
+            break
+        equations, before = equations.of(unsettled), roots[unsettled[owners]]
+        going, reach = going[unsettled], reach[unsettled]
+        Z[going] = solutions(equations._replace(roots=equations.roots * before), diagonal[going], pull[going])
     return Z
 
 

@@ -13,7 +13,7 @@ from ..._store.matrix import Block
 from ..completed import triangle
 from ..lines import lanes_at, units_at
 from ..predictor import Predictor
-from .least_squares import Equations, solutions
+from .least_squares import Equations, robust_solutions, solutions
 
 _BLOCK_NUMBERS = 1 << 23  # in the factors that a block's entries touch
 _SETTLED_ENTRIES = 20  # from which a line that was first known by its features is like any other
@@ -79,7 +79,9 @@ class LineSolver:
 
         Z, lanes = np.zeros_like(diagonal), slice(self.width)
         equations = Equations(block.indptr, indices, np.sqrt(weights), targets, self._turned(V)[:, lanes])
-        Z[:, lanes] = solutions(equations, diagonal[:, lanes], pull[:, lanes])
+        problems = equations, diagonal[:, lanes], pull[:, lanes]
+        threshold = objective.threshold
+        Z[:, lanes] = solutions(*problems) if threshold is None else robust_solutions(*problems, threshold)
         if self._basis is not None:
             Z[:, :-1] = Z[:, :-1] @ self._basis.T
         return Z, mass
