@@ -90,6 +90,8 @@ class _RobustPenalised(_Robust, PenalisedKind):
         ranges = ranges_without_strays(method.problem, state.Z, state.objective.loss.threshold)
         log.info("The robust loss took weight from %.1f %% of the entries.", 100 * ranges.lost)
         supported = method.results.supported_rank(state.Z, state.objective, state.rmse / view.scale)
+        if not math.isfinite(result.rmse):  # a stray's square overflows in float32
+            result = result._replace(rmse=state.rmse)
         return self._narrowed(result, view, ranges.low, ranges.high)._replace(effective_rank=supported)
 
     def _narrowed(self, result: Result, view: View, low: np.ndarray, high: np.ndarray) -> Result:

@@ -22,8 +22,13 @@ _BLATANT = 0.9
 Search = Callable[[str, Trier], Candidate]  # runs a kind's search, as that kind is under a loss
 
 
-def with_best_loss(search: Search, trial: Trier, loss: str | None) -> Candidate:
-    """With no ``loss`` given, the robust one is tried only if the squared one leaves a heavy tail."""
+def with_best_loss(
+    search: Search, trial: Trier, loss: str | None, new_strays: Callable[[], bool]
+) -> Candidate:
+    """With no ``loss`` given, the robust one is tried only if the squared one leaves a heavy tail.
+
+    A fit that starts from a model needs no trial, and gets one only if its data seems to have ``new_strays``.
+    """
     if loss == "robust":
         return _robust(search("robust", lambda candidate: trial(_robust(candidate))))
     scores: list[Score] = []
@@ -33,6 +38,8 @@ def with_best_loss(search: Search, trial: Trier, loss: str | None) -> Candidate:
         return scores[-1]
 
     chosen = search("squared", noted)
+    if loss is None and not scores and chosen.kind == "learned" and new_strays():
+        noted(chosen)
     alike = [
         s
         for s in scores
@@ -45,7 +52,7 @@ def with_best_loss(search: Search, trial: Trier, loss: str | None) -> Candidate:
     if not robust_wins(trial(_robust(best.candidate)), best):
         log.info("The robust loss predicts the held-out entries no better.")
         return chosen
-    return with_best_loss(search, trial, "robust")
+    return with_best_loss(search, trial, "robust", new_strays)
 
 
 def _robust(candidate: Candidate) -> Candidate:
