@@ -9,6 +9,7 @@ BENCHMARKS = (
     "race --rank 15",
     "race --rank 63 --peers cmfrec-scaled libmf",
     "ranks",
+    "long_tail",
     "ranking --cases speed scale",
     "plain",
     "kernel",

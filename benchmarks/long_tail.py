@@ -23,8 +23,8 @@ from .tuning import Grid, described, kept, tuned
 TUNING_SCALE, TINY_SCALE = 0.125, 0.002
 FACTORS = 64  # for interactions
 
-# Short rows want a stronger penalty and a lower rank than those from which the other benchmarks start.
-_STARTS = {"libmf": {"penalty": 0.16, "rank": 16, "iterations": 10}, "cmfrec-scaled": {"penalty": 0.16}}
+# The tuning starts near its end. Short rows want a stronger penalty than those of the other benchmarks.
+_STARTS = {"libmf": {"penalty": 0.11, "rank": 256, "iterations": 10}, "cmfrec-scaled": {"penalty": 0.16}}
 _CMFREC_RANK = 7
 
 

@@ -65,6 +65,7 @@ def loaded(home, arguments):
 def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--against", type=Path, metavar="PATH", help="another checkout, to compare with")
+    parser.add_argument("--rank", type=int, default=15)
     args = parser.parse_args(argv)
     checkouts = [Path(r2rils_dist.__file__).parents[1], *([args.against.resolve()] if args.against else [])]
     with tempfile.TemporaryDirectory() as folder:
@@ -74,7 +75,7 @@ def main(argv=None):
         train = Path(folder) / "train.csv"
         entries = zip(("user", "item", "rating"), ratings((600, 300), 20_000, 3)[0], strict=True)
         pd.DataFrame(dict(entries)).to_csv(train, index=False)
-        fit = ["fit", str(train), "--rank=15", f"--out={folder}/model-{{package}}", "--overwrite"]
+        fit = ["fit", str(train), f"--rank={args.rank}", f"--out={folder}/model-{{package}}", "--overwrite"]
         repeats = 1 if args.tiny else REPEATS
         rows = [
             measure("--help", ["--help"], homes, repeats) | loaded(homes[0], ["--help"]),

@@ -4,9 +4,11 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse
 
-from benchmarks import accuracy, kernel, plain, race, ranking, ranks, scale, startup
+from benchmarks import accuracy, kernel, long_tail, plain, race, ranking, ranks, scale, startup
 from benchmarks.tuning import Grid, tuned
 
 pytestmark = pytest.mark.slow
@@ -93,8 +95,22 @@ def test_the_plain_method_recovers_as_ours_does(tmp_path):
 
 
 def test_the_kernel_benchmark_times_the_same_fit_everywhere(tiny):
-    one_thread, two_threads, other_process = (row["training RMSE"] for row in tiny(kernel))
+    one_thread, two_threads, other_process = (row["training RMSE"] for row in tiny(kernel, "--cases", "pass"))
     assert one_thread == two_threads == other_process < 0.8
+
+
+def test_the_kernel_is_timed_against_a_loop_that_does_find_the_gradient(tiny):
+    (row,) = tiny(kernel, "--cases", "short")
+    assert min(row["time"], row["against"]) > 0
+    X, (R, C) = scipy.sparse.random_array((9, 9), density=0.5, rng=0, format="csr"), np.ones((2, 9, 8))
+    kernel.bare_loop(X.indptr, X.indices, X.data, R, C, gradient := np.zeros((9, 8)), (0,) * 8)
+    np.testing.assert_allclose(gradient, (X - 8.0 * (X != 0)).T @ R)
+
+
+def test_on_long_tailed_ratings_we_are_about_as_accurate_as_libmf_or_better(tiny):
+    needs("libmf")
+    theirs, ours = tiny(long_tail, "--cases", "ratings", "--ranks", "3", "--peers", "libmf")
+    assert 0.8 < ours["error"] < 1.01 * theirs["error"]
 
 
 def test_a_speed_up_is_the_median_of_the_turns_ratios():
