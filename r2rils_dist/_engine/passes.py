@@ -15,20 +15,26 @@ from .work import Operand, Pass, RowOperand
 
 
 def power_step(
-    engine: Engine, rows: RowFactor | RowOperand, col_bias: Operand, Z: np.ndarray, half: bool = False
+    engine: Engine,
+    rows: RowFactor | RowOperand,
+    col_bias: Operand,
+    Z: np.ndarray,
+    half: bool = False,
+    limit: float = np.inf,
 ) -> np.ndarray:
     """``Eᵀ D E Z`` for a padded Z; or, as ``half`` of that, ``D E Z``.
 
-    E is the entries less their biases. ``rows`` holds each row's bias, and its weight on the diagonal of D.
+    E is the entries, clipped to ``limit``, less their biases. ``rows`` holds each row's bias, and its weight
+    on the diagonal of D.
     """
-    work = Pass("svd-start", _power_step, (rows, col_bias, Z), Z.shape[1] * half)
+    work = Pass("svd-start", _power_step, (rows, col_bias, Z, limit), Z.shape[1] * half)
     (product,), image = engine.rows.sweep(work)
     return np.asarray(image.array() if half else product)
 
 
-def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray) -> Sums:
+def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray, limit: float) -> Sums:
     product, Y = (Z[:0], block.out) if block.out.shape[1] else (layout.zeros(Z.shape, Z.dtype), Z[:0])
-    start.power_step(block.entries, R, col_bias, Z, product, Y)
+    start.power_step(block.entries.clipped(limit), R, col_bias, Z, product, Y)
     return (product,)
 
 

@@ -37,6 +37,10 @@ class Entries(NamedTuple):
         _select(self, places, Entries(indptr, *arrays))
         return Entries(indptr, *(array[: indptr[-1]] for array in arrays))
 
+    def clipped(self, limit: float) -> Entries:
+        """With no value larger than this in size."""
+        return self if limit == np.inf else self._replace(values=self.values.clip(-limit, limit))
+
     def masses(self) -> np.ndarray:
         """The sum of each row's weights."""
         counts = np.diff(self.indptr)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._kernels.columns import combine
 from ..schedule import StepEffort
-from ..terms.objective import Objective, SquaredLoss
+from ..terms.objective import Objective
 from .best_columns import best_columns as best_columns
 from .elimination import AGREEMENT, Elimination, most_steps
 from .problem import Pair, PenalisedProblem
@@ -15,9 +15,11 @@ _FIRST_STEPS = 3
 
 
 def first_rows(problem: PenalisedProblem, objective: Objective, exact: bool, C: np.ndarray) -> Pair:
-    """Solve for the rows roughly, from nothing. Rows of zeros tell another loss nothing, so it is squared."""
+    """Solve for the rows roughly, from nothing."""
     Z = Pair(problem.rows.map(np.copyto, problem.lanes.width, 0), C)
-    return _with_rows(problem, objective._replace(loss=SquaredLoss()), exact, Z, _FIRST_STEPS, 0.0)
+    for loss in objective.loss.approach():
+        Z = _with_rows(problem, objective._replace(loss=loss), exact, Z, _FIRST_STEPS, 0.0)
+    return Z
 
 
 def best_rows(problem: PenalisedProblem, objective: Objective, exact: bool, Z: Pair) -> Pair:

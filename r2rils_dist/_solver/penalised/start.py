@@ -48,12 +48,12 @@ def first_columns(
     earlier = start.V is not None and start.col_bias is not None
     biases = Biases(None, np.zeros(n))
     if any(lanes.biased) and (schedule.learns_scales or not earlier):
-        biases = _biases(problem, schedule.learns_scales)
+        biases = _biases(problem, schedule.learns_scales, objective.loss.start_limit)
     C, col_bias = layout.zeros((n, lanes.width), lanes.dtype), biases.cols
     if earlier:
         C[:, :r], col_bias = _in_solver_units(problem, start)
     elif start.V is None and not start.random:
-        C = _rough_svd(problem, biases, rng)
+        C = _rough_svd(problem, biases, objective.loss.start_limit, rng)
     else:
         _fill_with_basis(C, r, start.V, rng)
         C *= math.sqrt(biases.spread * n / math.sqrt(r)) * (0.3 if objective.all_cells else 1)
@@ -97,12 +97,14 @@ def _in_solver_units(problem: PenalisedProblem, start: Start) -> tuple[np.ndarra
     return V * math.sqrt(view.scale) / scales[:, None], 0 * bias  # the centres hold their levels
 
 
-def _biases(problem: PenalisedProblem, learned: bool) -> Biases:
+def _biases(problem: PenalisedProblem, learned: bool, limit: float) -> Biases:
     """Alternating means. With ``learned`` penalties, even biases that dwarf the rest are removed."""
     mass, biased = problem.mass.cols[:, 0], problem.lanes.biased
     biases, before = Biases(None, np.zeros(len(mass))), math.inf
     for number in range(1, _MOST_BIAS_PASSES + 1):
-        work = Pass("biases", _row_biases, (biases.cols, biases.penalties[0] if biased[0] else math.inf), 1)
+        work = Pass(
+            "biases", _row_biases, (biases.cols, biases.penalties[0] if biased[0] else math.inf, limit), 1
+        )
         ((left, row_squares), col_sums), rows = problem.rows.sweep(work)
         left, penalties = max(left / problem.total, _LEAST_SPREAD**2), biases.penalties
         if learned and number > 1:
@@ -116,13 +118,15 @@ def _biases(problem: PenalisedProblem, learned: bool) -> Biases:
     return biases
 
 
-def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float) -> Sums:
+def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float, limit: float) -> Sums:
     col_sums, row_bias = np.zeros(len(col_bias)), block.out.reshape(-1)
-    left = kernels.row_biases(block.entries, col_bias, penalty, row_bias, col_sums)
+    left = kernels.row_biases(block.entries.clipped(limit), col_bias, penalty, row_bias, col_sums)
     return np.array([left, np.square(row_bias, dtype=np.float64).sum()]), col_sums
 
 
-def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generator) -> np.ndarray:
+def _rough_svd(
+    problem: PenalisedProblem, biases: Biases, limit: float, rng: np.random.Generator
+) -> np.ndarray:
     """Of the entries less their biases, each divided by a power of its row's and its column's mass."""
     lanes, r = problem.lanes, problem.lanes.rank
     power = 0.25 if problem.view.implicit else 0.5
@@ -135,7 +139,7 @@ def _rough_svd(problem: PenalisedProblem, biases: Biases, rng: np.random.Generat
     for number in range(_SVD_PASSES):
         basis = orthonormalised(image) if number else image
         basis *= weights
-        image = lanes.pad(power_step(problem.engine, rows, col_bias, basis))
+        image = lanes.pad(power_step(problem.engine, rows, col_bias, basis, limit=limit))
         image *= weights
         del basis
     # The image of an orthonormal basis has about the squares of the singular values as its own.
