@@ -104,6 +104,6 @@ def _batches(
             np.empty(0) if pairs else log.values[some],
             missing=0 if start or stored is None else stored - size,
             weights=None if pairs or log.weights is None else log.weights[some],
-            times=None if log.times is None else log.times[some],
+            times=None if log.times is None else log.times[some].astype(np.float64, copy=False),
             time_kind=time_kind,
         )

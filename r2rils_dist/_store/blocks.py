@@ -52,7 +52,7 @@ class Log(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, events: Events | None, weight_unit: float) -> Log:
-        """With weights in the user's unit."""
+        """One line for each event, or else for each entry. Weights are in the user's unit."""
         if events is None:
             weights = None if block.weights is None else block.weights.astype(np.float64) * weight_unit
             return cls(*block[:3], weights)
@@ -66,12 +66,6 @@ class Log(NamedTuple):
         indptr = self.indptr - np.searchsorted(np.flatnonzero(~kept), self.indptr)
         weights, times = (None if array is None else array[kept] for array in (self.weights, self.times))
         return Log(indptr, self.indices[kept], self.values[kept], weights, times)
-
-    def rows(self, start: int, stop: int) -> Log:
-        indptr = self.indptr[start : stop + 1]
-        some = slice(indptr[0], indptr[-1])
-        weights, times = (None if array is None else array[some] for array in (self.weights, self.times))
-        return Log(indptr - indptr[0], self.indices[some], self.values[some], weights, times)
 
 
 class TimeOutline(NamedTuple):
@@ -223,7 +217,7 @@ def recut(recipes: Sequence[Recipe], old: np.ndarray, new: np.ndarray, dtype: np
 
 
 def _joined(pieces: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared: Any) -> Made:
-    parts = [_rows_of(recipe(*shared), start, stop) for recipe, start, stop in pieces]
+    parts = [_some_rows(recipe(*shared), start, stop) for recipe, start, stop in pieces]
     if any("event_counts" in part for part in parts):
         for part in parts:
             part.setdefault("event_counts", np.ones(len(part["indices"]), np.uint32))
@@ -236,17 +230,29 @@ def _joined(pieces: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared:
     return from_arrays(arrays | {"indptr": indptr})
 
 
-def _rows_of(made: Made, start: int, stop: int) -> dict[str, np.ndarray]:
-    """The arrays of some rows: views, unless they would keep much else alive."""
-    arrays = arrays_of(made)
-    indptr = arrays.pop("indptr")[start : stop + 1]
-    entries = events = slice(indptr[0], indptr[-1])
-    if (counts := arrays.get("event_counts")) is not None:
-        before, within = int(counts[: indptr[0]].sum()), int(counts[entries].sum())
-        events = slice(before, before + within)
-        if within == indptr[-1] - indptr[0]:
-            del arrays["event_counts"], arrays["event_values"]
-    few = 2 * (indptr[-1] - indptr[0]) < len(arrays["indices"])
-    of_events = ("times", "event_values", "event_weights")
-    cut = {name: array[events if name in of_events else entries] for name, array in arrays.items()}
-    return {name: array.copy() if few else array for name, array in cut.items()} | {"indptr": indptr}
+def _some_rows(made: Made, start: int, stop: int) -> dict[str, np.ndarray]:
+    """Their arrays: views, unless those would keep much else alive."""
+    arrays = arrays_of(rows_of(made, start, stop))
+    few = 2 * len(arrays["indices"]) < len(block_of(made).indices)
+    return {name: array.copy() for name, array in arrays.items()} if few else arrays
+
+
+def rows_of(made: Made, start: int, stop: int) -> Made:
+    """Views of some rows of a block, and of their events."""
+    block = block_of(made)
+    indptr = block.indptr[start : stop + 1]
+    some = slice(indptr[0], indptr[-1])
+    block = Block(indptr - indptr[0], block.indices[some], block.values[some], _cut(block.weights, some))
+    if isinstance(made, Block):
+        return block
+    times, counts, values, weights = made.events
+    if counts is not None:
+        before, counts = int(counts[: some.start].sum()), counts[some]
+        some = slice(before, before + int(counts.sum()))
+        if some.stop - some.start == len(counts):
+            counts = values = None
+    return TimedBlock(block, Events(times[some], counts, _cut(values, some), _cut(weights, some)))
+
+
+def _cut(array: np.ndarray | None, some: slice) -> np.ndarray | None:
+    return None if array is None else array[some]

@@ -78,7 +78,7 @@ class BlockLoader:
 
 
 @dataclass(frozen=True)
-class EventLoader:
+class StoredEvents:
     """Reads the events behind one block, with the same care."""
 
     times: ArrayReader
@@ -86,19 +86,18 @@ class EventLoader:
     values: ArrayReader | None
     weights: ArrayReader | None
 
-    def __call__(self) -> Events:
-        events = events_of(
-            self.times(), *(each and each() for each in (self.counts, self.values, self.weights))
-        )
+    def __call__(self, *, narrow: bool = False) -> Events:
+        others = (each and each() for each in (self.counts, self.values, self.weights))
+        events = events_of(self.times(), *others, narrow=narrow)
         counts = events.counts
         if self.counts and counts is not None and (counts.min() < 1 or counts.sum() != len(events.times)):
             raise _damaged(self.counts, "does not match its block")
         return events
 
 
-def events_of(times: Any, *others: Any) -> Events:
+def events_of(times: Any, *others: Any, narrow: bool = False) -> Events:
     """From the arrays as they are stored."""
-    return Events(times.astype(np.float64, copy=False), *others)
+    return Events(times if narrow else times.astype(np.float64, copy=False), *others)
 
 
 def _damaged(array: ArrayReader, problem: str) -> Exception:
@@ -153,7 +152,7 @@ def _timeline(folder: Folder, block_entries: np.ndarray, weighted: bool) -> Time
     for k, entries in enumerate(block_entries.tolist()):
         times, counts, values, weights = (array_name(part, k) for part in EVENT_ARRAYS)
         repeats = counts in folder
-        loader = EventLoader(
+        loader = StoredEvents(
             folder.reader(times),
             folder.reader(counts) if repeats else None,
             folder.reader(values) if repeats else None,

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import Loader, Log, TimedBlock
+from .blocks import Loader, Log, Made, TimedBlock, rows_of
 from .duplicates import merged
-from .matrix import Block, Events, Matrix
+from .matrix import Block, EventLoader, Events, Matrix
 from .resources import Resources
 
 BINS = 2**16
@@ -34,17 +34,23 @@ class LogLoader:
     """Loads the log behind one block of a store."""
 
     block: Loader
-    events: Callable[[], Events] | None
+    events: EventLoader | None
     first_row: int
     weight_unit: float
     positive: bool  # leave out the entries whose value is not
 
-    def __call__(self, choice: Choice | None = None) -> Log:
-        block, events = self.block(), self.events() if self.events else None
+    def stored(self) -> Made:
+        block = self.block()
+        return TimedBlock(block, self.events(narrow=True)) if self.events else block
+
+    def __call__(self, choice: Choice | None = None, start: int = 0, stop: int | None = None) -> Log:
+        """Of the block's rows from ``start`` to ``stop``. Times may be uint32."""
+        made = self.stored() if stop is None else rows_of(self.stored(), start, stop)
+        block, events = made if isinstance(made, TimedBlock) else (made, None)
         log = Log.of(block, events, self.weight_unit)
-        if self.positive and block.values.min() <= 0:
-            log = log.only(events.spread(block.values > 0) if events else block.values > 0)
-        return log if choice is None else log.only(choice(log, self.first_row))
+        if self.positive and not (positive := block.values > 0).all():
+            log = log.only(events.spread(positive) if events else positive)
+        return log if choice is None else log.only(choice(log, self.first_row + start))
 
 
 def log_loaders(matrix: Matrix, *, events: bool = True, positive: bool = False) -> list[LogLoader]:

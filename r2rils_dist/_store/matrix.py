@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -46,11 +46,22 @@ class Events(NamedTuple):
 
     def indptr(self, of_entries: np.ndarray) -> np.ndarray:
         """Where each row's events start, from the block's ``indptr``."""
-        return of_entries if self.counts is None else np.append(0, self._ends())[of_entries]
+        if self.counts is None:
+            return of_entries
+        filled, sizes = np.flatnonzero(np.diff(of_entries)), np.zeros(len(of_entries), np.int64)
+        sizes[filled + 1] = np.add.reduceat(self.counts, of_entries[filled], dtype=np.uint32)
+        return sizes.cumsum()
 
     def _ends(self) -> np.ndarray:
         assert self.counts is not None
         return np.cumsum(self.counts, dtype=np.int64)
+
+
+class EventLoader(Protocol):
+    """Reads and verifies the events behind one block. It is picklable."""
+
+    def __call__(self, *, narrow: bool = False) -> Events:
+        """With ``narrow``, times that are stored as uint32 stay so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +74,7 @@ class Timeline:
     n_events: int  # more than the entries if the log repeats pairs
     duplicates: str  # the rule that made one entry of a pair's events
     whole: bool  # whether every time is a whole number
-    loaders: Sequence[Callable[[], Events]]  # picklable; one for each block
+    loaders: Sequence[EventLoader]  # one for each block
     column: str | None = None  # the name under which the times were read
 
 

@@ -142,7 +142,7 @@ def _lines(block: Log, first_row: int, key: np.uint64, transposed: bool) -> tupl
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):  # one to one, so none are equal
         lots ^= lots >> np.uint64(shift)
         lots *= np.uint64(factor)
-    return block.indices.astype(np.intp) if transposed else rows, block.times, lots
+    return block.indices.astype(np.intp) if transposed else rows, block.times.astype(np.float64), lots
 
 
 def _latest_in_columns(key: np.uint64, n_cols: int, load: LogLoader) -> _Latest:

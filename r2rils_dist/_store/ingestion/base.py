@@ -85,6 +85,11 @@ def count_kept(base: Base, probes: Probes, resources: Resources) -> tuple[Kept, 
 def _count(
     n_cols: int, time_kind: str, load: LogLoader, choice: Choice | None, probes: Probes
 ) -> tuple[np.ndarray, np.ndarray, list[Facts], np.ndarray]:
+    if load.events and not n_cols and len(probes.rows) == 0:  # the counts suffice, with no line spelled out
+        block, events = load.block(), load.events(narrow=True)
+        values, none = block.values if events.values is None else events.values, np.empty(0, np.int64)
+        facts = [Facts.of(values, events.weights, events.times, time_kind)]
+        return np.diff(events.indptr(block.indptr)), none, facts, none
     log, used = load(choice), np.zeros(n_cols, bool)
     if n_cols:
         used[log.indices] = True
@@ -142,7 +147,7 @@ def _log(
     )
     log, done = Log(indptr, *arrays, *others), 0
     for load, start, stop in pieces:
-        old = load(choice).rows(start, stop)
+        old = load(choice, start, stop)
         if col_map is not None:
             old = old._replace(indices=col_map[old.indices])
         if old.weights is not None and weight_unit is not None and old.times is None:
