@@ -13,6 +13,7 @@ from .._folders.table_file import Output
 from .._ids import Ids
 from .._readers import Batch
 from .._readers.times import NUMBERS, UTC
+from .._runtime.activity import activity
 from .._runtime.control import check_stop
 from .batches import source_of
 from .matrix import Matrix, Timeline
@@ -58,7 +59,8 @@ def export(matrix: Matrix, output: Output) -> int:
             check_stop()
             yield _table(schema, batch)
 
-    output.write(tables(), schema.empty_table())
+    with activity("export"):
+        output.write(tables(), schema.empty_table())
     return matrix.times.n_events if matrix.times else matrix.n_entries
 
 

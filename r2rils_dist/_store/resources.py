@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._errors import InputError
-from .._runtime.machine import LIBRARIES, MIB, local_threads, memory_budget
+from .._runtime.machine import LIBRARIES, MIB, WORKER_MOST, local_threads, memory_budget
 from .._runtime.parallel import ordered_map, resolve_client
 from .._runtime.waiting import wait_for_workers
 from .._runtime.workers import running_workers
@@ -31,7 +31,9 @@ class Resources:
         client, budget = resolve_client(client), memory_budget(memory)
         if client is None:
             return cls(None, budget)
-        return cls(client, min([budget, *(w.memory for w in running_workers(client).values() if w.memory)]))
+        limits = [worker.memory for worker in running_workers(client).values() if worker.memory]
+        usable = [limit for limit in limits if limit * WORKER_MOST > LIBRARIES]
+        return cls(client, min([budget, *(usable or limits)]))
 
     def local(self) -> Resources:
         return replace(self, client=None)

@@ -229,3 +229,8 @@ def test_the_log_points_to_exclude_for_pairs_marked_zero(caplog):
         {"user": [1, 1], "item": [5, 6], "clicked": [1, 0]}, options=ReadOptions(implicit=True), advise=True
     )
     assert "exclude=" in caplog.text
+
+
+def test_a_log_that_lacks_its_items_gets_a_warning():
+    with pytest.warns(rd.DataWarning, match="'quantity' names an amount"):
+        timed(LOG[["user", "when"]].assign(quantity=2), implicit=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from ..faults import log, option, warn
-from .names import Roles, names_a_key, names_a_time, names_an_amount, names_an_index, names_no_amount
+from .names import Roles, folded, names_a_key, names_a_time, names_an_amount, names_an_index, names_no_amount
 from .preview import Preview
 
 PAIRS_CURE = (
@@ -47,6 +47,16 @@ def check_strengths(preview: Preview, k: int) -> None:
             f"with 0 are left out. If it is a position or a code, use {option('layout', 'pairs')}. "
             "Naming the columns with --columns ends this warning."
         )
+
+
+def check_pairs(preview: Preview, ids: Roles) -> None:
+    """Warn if a column of amounts stands in for ids, as it does when their column is missing."""
+    for k in ids.used:
+        if preview.names and folded(preview.names[k]) in ("quantity", "qty", "amount", "price"):
+            warn(
+                f"{preview.name}: took {preview.describe(ids)}, though {preview.label(k)} names an amount. "
+                "Check that no column is missing. Naming the columns with --columns ends this warning."
+            )
 
 
 def point_to_times(preview: Preview, roles: Roles) -> None:

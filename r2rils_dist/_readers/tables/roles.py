@@ -13,7 +13,7 @@ from ..faults import option, warn
 from ..options import ReadOptions
 from .names import ROLE_NAMES, VALUE, Roles, familiar, folded, names_a_time, names_an_index, names_labels
 from .other_tables import check_attributes, check_numbers, too_few_columns
-from .pairs import PAIRS_CURE, check_strengths, has_no_values, no_strengths, point_to_times
+from .pairs import PAIRS_CURE, check_pairs, check_strengths, has_no_values, no_strengths, point_to_times
 from .preview import Preview
 from .role_checks import check_roles, unclear
 
@@ -61,6 +61,7 @@ def _found(
         taken += no_strengths(preview, ids)
         if has_no_values(preview, ids, taken):
             check_attributes(preview, ids._replace(weight=weight, time=time), claims)
+            check_pairs(preview, ids)
             return ids
     named = {role: found[0] for role, found in claims.items() if role < needed}
     settled = len(named) == needed and all(len(claims[role]) == 1 for role in named)
