@@ -7,7 +7,6 @@ import numpy as np
 from ..._kernels.columns import combine
 from ..schedule import StepEffort
 from ..terms.objective import Objective
-from .best_columns import best_columns as best_columns
 from .elimination import AGREEMENT, Elimination, most_steps
 from .problem import Pair, PenalisedProblem
 
