@@ -39,7 +39,7 @@ def with_scratch(entries: Entries, count: int) -> tuple[Entries, tuple[np.ndarra
     """The entries with room for any row's groups, and ``count`` arrays of ones that are as long."""
     room = int(np.diff(entries.indptr).max(initial=0)) + 8
     if len(entries.indices) < room:
-        indices, values, weights = (np.pad(array, (0, 8)) for array in entries[1:])
+        indices, values, weights = (np.resize(array, len(entries.indices) + 8) for array in entries[1:])
         entries = Entries(entries.indptr, indices, values, weights if len(entries.weights) else weights[:0])
     return entries, tuple(np.ones((count, room), entries.values.dtype))
 
