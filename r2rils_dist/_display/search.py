@@ -33,11 +33,11 @@ def draw_search(report: Report, ax: Axes) -> None:
 def draw_lists(report: Report, ax: Axes) -> None:
     """A bar for each kind of list that was tried: the factors alone, with neighbours, and with times."""
     trials = report.blend_trials
-    labels = [trial.parts.replace(" + ", "\n+ ") + "\n(with repeats)" * trial.repeats for trial in trials]
+    labels = [trial.parts.removeprefix("factors ") + ",\nwith repeats" * trial.repeats for trial in trials]
     colours = ["C0" if trial.chosen else "lightgrey" for trial in trials]
     bars = ax.barh(range(len(trials)), [trial.ndcg for trial in trials], color=colours)
     ax.bar_label(bars, [f"{trial.ndcg:.3g}" + " chosen" * trial.chosen for trial in trials], padding=3)
-    ax.set_yticks(range(len(trials)), labels, fontsize="small" if len(trials) < 5 else "x-small")
+    ax.set_yticks(range(len(trials)), labels, fontsize="small")
     ax.set(title="Choice of lists", xlabel="held-out NDCG@20")
     ax.invert_yaxis()
     ax.margins(x=0.6)

@@ -143,6 +143,7 @@ def test_repeats_get_a_warning_or_compete(case):
     lists = brute_force(case.scores, test[:0], wanted.index, 5).groupby("row").col.agg(set)
     assert found.recall == pytest.approx(np.mean([len(lists[i] & w) / len(w) for i, w in wanted.items()]))
     assert found.repeats == 80 / len(test)
+    assert case.model.evaluate_ranking(test, exclude=case.entries) == case.model.evaluate_ranking(test[:-80])
     assert figures(case.model.evaluate_ranking(case.entries, 35, exclude_rated=False).history)[:2] == (
         pytest.approx((1, 1))
     )
@@ -175,7 +176,7 @@ FRAME = pd.DataFrame({"row": ["NA", "007"], "col": [-20, -7], "value": [1.0, 2.0
         ("recommend", {"rows": Path("users")}, "looks like a file"),
         ("recommend", {"rows": np.ones(40, bool)}, "with the mask"),
         ("recommend", {"exclude": True}, "not True or False"),
-        ("recommend", {"exclude": "missing.csv"}, "exclude must hold pairs.*missing.csv"),
+        ("recommend", {"exclude": "missing.csv"}, "exclude as pairs.*missing.csv"),
         ("recommend", {"exclude": io.StringIO("7")}, "not this StringIO"),
         ("recommend", {"candidates": len}, "flat list of ids"),
         ("recommend", {"candidates": [[-20, -7], [6, 19]]}, "give a dictionary"),

@@ -137,7 +137,7 @@ def _pairs(name: str, value: Any, predictor: Predictor, memory: Memory, reading:
     except InputError as error:
         if isinstance(value, str | os.PathLike) and "no entries" in str(error):
             return _from_mapping(name, {}, predictor)
-        raise InputError(f"{name} must hold pairs of a row id and a column id. {error}") from None
+        raise InputError(f"Cannot read {name} as pairs of a row id and a column id. {error}") from None
 
 
 def _is_series_of_lists(value: Any) -> bool:

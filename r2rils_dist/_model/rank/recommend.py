@@ -20,7 +20,7 @@ from ..pattern import Pattern
 from ..predictor import Predictor, like, warn_if_nearly_all
 from ..rated import Rated, RowLookup
 from . import scores
-from .filters import Filters
+from .filters import Filters, Pairs
 
 if TYPE_CHECKING:
     from ..._neighbors import Blend
@@ -178,10 +178,13 @@ class Recommendations:
         known, self._col_ids = request.scoring.predictor.row_ids, request.scoring.predictor.col_ids
         self._ids = known.array if rows is None else like(id_list("rows", rows, known), known)
         self._rows = np.arange(len(known)) if rows is None else known.positions(self._ids)
-        self._recommender = Recommender(request, len(self._rows))
         self.empty = score_table(("row", "col"), self._ids[:0], self._col_ids.take([]), np.empty(0))
         self.count, self.unknown = 0, int((self._rows < 0).sum())
         warn_if_nearly_all(self.unknown, len(self._rows), "row", known)
+        if isinstance(candidates := request.filters.candidates, Pairs):  # the other rows get no list
+            having = candidates.row_ids.positions(self._ids) >= 0
+            self._ids, self._rows = self._ids.filter(having), self._rows[having]
+        self._recommender = Recommender(request, len(self._rows))
 
     def __iter__(self) -> Iterator[pa.Table]:
         tasks = (task for _, task in self._recommender.tasks(self._ids, self._rows))

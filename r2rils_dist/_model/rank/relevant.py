@@ -101,7 +101,8 @@ class Relevant:
             warn(
                 f"{repeats:,} of the {self.entries:,} relevant test entries are training entries, which are "
                 "never recommended and count as misses. If a row may be offered what it has had, give "
-                "exclude_rated=False (--no-exclude-rated); else test on pairs that the fit has not seen."
+                "exclude_rated=False (--no-exclude-rated). To leave them out of the test, give the training "
+                "data as exclude= (--exclude-pairs)."
             )
 
     def _cure(self) -> str:
