@@ -14,7 +14,7 @@ import r2rils_dist as rd
 from r2rils_dist._folders import tall
 from r2rils_dist._folders.tall import Tall, patched
 from r2rils_dist._model.io import arrays as saved_arrays
-from r2rils_dist._model.rank import recommend
+from r2rils_dist._model.rank import recommend, scores
 from r2rils_dist._solver import prediction as values
 from tests.model.helpers import known
 from tests.model.objectives import KINDS, made
@@ -133,7 +133,7 @@ def test_a_ranking_holds_the_column_factor_once(tmp_path, monkeypatch, method):
     case = known(5, 8000, rank=128, density=0)
     for module, name in (saved_arrays, "WHOLE_BYTES"), (saved_arrays, "PIECE_BYTES"), (tall, "HELD_BYTES"):
         monkeypatch.setattr(module, name, 1 << 18)
-    monkeypatch.setattr(recommend, "_RUN_NUMBERS", 1 << 14)
+    monkeypatch.setattr(scores, "_SLICE_NUMBERS", 1 << 14)
     case.model.save(tmp_path / "model")
     asked = [(case.scores.index if method == "recommend" else case.scores.columns)[0]]
     expected = getattr(case.model, method)(asked)
