@@ -37,7 +37,7 @@ def evaluate(predictor: Predictor, source: Source, client: Any, memory: float | 
     unit = max(abs(predictor.values.low), abs(predictor.values.high)) or 1.0  # so that no square overflows
     sums, unknown = np.zeros(3), Unknown()
     for more, new in ordered_map(
-        _sums, list(source.parts), client, label="r2rils-evaluate", threads=threads, shared=(predictor, unit)
+        _sums, list(source.parts), client, label="evaluate", threads=threads, shared=(predictor, unit)
     ):
         sums, unknown = sums + more, unknown.plus(new)
     squared, absolute, bad_lines = sums.tolist()

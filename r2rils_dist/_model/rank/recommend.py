@@ -123,7 +123,7 @@ class Recommender:
             function,
             first if len(first) < 2 else chain(first, tasks),
             None if len(first) < 2 else self._client,
-            label="r2rils-recommend",
+            label="recommend",
             threads=max(1, self._spare // 2 // _THREAD_BYTES),
             shared=(self.ranker, *shared),
         )
