@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -36,6 +37,16 @@ class TimeCut:
     events: Mapping[int, Callable[[], Events]] = field(repr=False, compare=False)  # by a block's first row
 
 
+class EntryFilter(Protocol):
+    """Leaves some of the training entries out."""
+
+    def of_rows(self, rows: slice) -> EntryFilter:
+        """With what it needs for these rows only."""
+
+    def __call__(self, entries: Entries, offset: int) -> Entries:
+        """The entries that stay, of a block whose first row is at ``offset`` among the filter's."""
+
+
 @dataclass(frozen=True)
 class View:
     """Values are ``(x − shift) / scale`` in ``dtype``, and a share of the entries is held out.
@@ -55,12 +66,15 @@ class View:
     held_rows: float = 1.0  # the share of the user's rows that have entries held out
     transposed: bool = False  # whether the user's rows are the stored columns
     cut: TimeCut | None = None
+    keep: EntryFilter | None = None  # for a view without a cut or units
 
     def of_rows(self, rows: slice) -> View:
         """For a shard, which needs the units and the times of its own rows only."""
         if self.cut is not None:
             events = {row: load for row, load in self.cut.events.items() if rows.start <= row < rows.stop}
             return replace(self, cut=replace(self.cut, events=events))
+        if self.keep is not None:
+            return replace(self, keep=self.keep.of_rows(rows))
         units = self.units
         if units is None:
             return self
@@ -78,20 +92,23 @@ class View:
         values = self._values(block, offset, overwrite)
         entries = Entries(plain(block.indptr), plain(block.indices), values, weights)
         if not self.held_share:
-            return entries, None
+            return self._filtered(entries, offset), None
         events = None if self.cut is None else self.cut.events[first_row]()
         mask, held_indptr = self.held_out(entries, first_row, events)
         kept, held = split(entries, mask, held_indptr)
         if self.graded_from is not None and block.weights is not None:  # so all trials are scored alike
             held = held._replace(weights=np.divide(block.weights[mask], self.weight_unit, dtype=self.dtype))
         if self.cut is None or events is None:
-            return kept, held
+            return self._filtered(kept, offset), held
         if events.counts is not None and len(kept.weights):  # a weight must not tell of later repeats
             before = earlier(block, events, self.cut.time, self.cut.duplicates, self.cut.weight_unit)
             kept = kept._replace(weights=self._weights(before.block))
         rows = held.indices if self.transposed else np.repeat(np.arange(held.rows), np.diff(held.indptr))
         sampled = draws(rows if self.transposed else first_row + rows, self.seed) < self.held_rows
         return kept, split(held, sampled)[1]  # the other rows' latest entries are in neither part
+
+    def _filtered(self, entries: Entries, offset: int) -> Entries:
+        return entries if self.keep is None else self.keep(entries, offset)
 
     def held_out(
         self, block: Block | Entries, first_row: int, events: Events | None
