@@ -23,6 +23,7 @@ from .._runtime.blas import one_blas_thread
 from .._runtime.heap import trim_above
 from .._runtime.slices import row_slices
 from .._store.matrix import Block, Matrix
+from .column_sums import ColumnSums, spare_arrays
 from .plan import Allowance
 from .sizes import ROOTS_AT_A_TIME
 from .tree import Sums, blocks_of, tree_sum
@@ -45,6 +46,7 @@ class BlockData(NamedTuple):
     out: np.ndarray
     with_roots: Callable[[str, np.ndarray, np.ndarray, int], RootedSlices]  # see ``Shard._with_roots``
     scales: Callable[[], Any]  # of each training entry, under the view
+    zeros: Callable[..., np.ndarray]  # for a sum over the columns; see ``ColumnSums.zeros``
 
     @property
     def runs(self) -> Callable[[str, np.ndarray, np.ndarray, int], RootedSlices]:
@@ -70,6 +72,7 @@ class Shard:
         self._lock = threading.Lock()  # an abandoned task may still be running when the next one starts
         self._entries: dict[int, Loaded] = {}  # by the block's number in the store
         self._roots: dict[int, tuple[str, Roots]] = {}
+        self._spare = spare_arrays()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -120,17 +123,23 @@ class Shard:
     ) -> Sums:
         """The sum of ``term(k, block)`` over the shard's blocks. Without ``entries`` no block is read."""
         with self._lock, one_blas_thread():
-            count, blocks = len(self.loaders), self._block_data(as_stored) if entries else repeat(None)
-            return tree_sum(map(term, range(count), blocks), count)
+            count = len(self.loaders)
+            lender = ColumnSums(self._spare, count)
+            blocks = self._block_data(as_stored, lender) if entries else repeat(None)
 
-    def _block_data(self, as_stored: bool) -> Iterator[BlockData]:
+            def lent(k: int, block: BlockData | None) -> Sums:
+                return lender.term(term(k, block), block)
+
+            return lender.total(tree_sum(map(lent, range(count), blocks), count))
+
+    def _block_data(self, as_stored: bool, lender: ColumnSums) -> Iterator[BlockData]:
         """Each block in turn, with nowhere to write."""
         for k, (entries, held, stored) in enumerate(self._blocks(as_stored)):
             trim_above(self.comfortable_bytes)
             self.blocks_begun += 1
             first = int(self.row_starts[k])
             helpers = (partial(f, entries, first - self.rows.start) for f in (self._with_roots, self._scales))
-            yield BlockData(entries, held, stored, first, np.empty((0, 0)), *helpers)
+            yield BlockData(entries, held, stored, first, np.empty((0, 0)), *helpers, lender.zeros)
 
     def _scales(self, entries: Entries, offset: int) -> Any:
         return self.view.units_of(entries, slice(0, len(entries.values)), offset)[1]
