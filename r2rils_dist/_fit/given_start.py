@@ -57,11 +57,8 @@ class Init:
 
     def at(self, rank: int) -> Start:
         """At another rank, the start keeps its leading directions or gains random ones."""
-        V = self.start.V
-        if V is None or V.shape[1] == rank:
-            return self.start
-        extra = np.random.default_rng(self._seed).standard_normal((len(V), max(rank - V.shape[1], 0)))
-        return Start(V=np.hstack([np.asarray(V)[:, :rank], extra]))
+        same = self.start.V is None or self.start.V.shape[1] == rank
+        return self.start if same else Start(V=self.start.V).at_rank(rank, self._seed)
 
 
 def _what_is_dropped(model: Model, matrix: Matrix, settings: Settings) -> list[str]:

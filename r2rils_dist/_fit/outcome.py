@@ -30,7 +30,7 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         result = aligned(result, earlier, matrix)
     rank, fitted = candidate.rank, result.fitted
     concerns = [
-        *([] if settings.implicit else pattern_warnings(matrix, rank, result.ridge)),
+        *([] if settings.implicit else pattern_warnings(matrix, result.factors.rank, result.ridge)),
         *result.warnings,
     ]
     concerns += job.workspace.init.warnings

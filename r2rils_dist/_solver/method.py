@@ -23,6 +23,16 @@ class Start(NamedTuple):
     col_bias: np.ndarray | None = None  # with V, the column side of an earlier fit, in the data's unit
     learned: dict[str, Any] | None = None  # a learned prior to go on with, and its columns ``C``
 
+    def at_rank(self, rank: int, seed: int) -> Start:
+        """With V's leading columns, or with more: zeros for an earlier fit's, and else random ones."""
+        if self.V is None or self.V.shape[1] == rank:
+            return self
+        shape = len(self.V), max(rank - self.V.shape[1], 0)
+        extra = (
+            np.random.default_rng(seed).standard_normal(shape) if self.col_bias is None else np.zeros(shape)
+        )
+        return Start(V=np.hstack([np.asarray(self.V)[:, :rank], extra]), col_bias=self.col_bias)
+
 
 class State(Protocol):
     """All that an iteration hands to the next: a frozen dataclass of arrays and plain values.

@@ -53,7 +53,7 @@ class ExactKind(Kind):
         continues = source is not None and source.kind == "exact"
         if not continues and directions is not None and directions.shape[1] >= candidate.rank:
             return Start(V=np.ascontiguousarray(np.asarray(directions)[:, : candidate.rank]))
-        return None if source is None else Start(V=start.V)
+        return None if source is None else Start(V=start.V).at_rank(candidate.rank, self.settings.seed)
 
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
         rmse = method.held_out_rmse(state) if self.engine.view.held_share else result.rmse

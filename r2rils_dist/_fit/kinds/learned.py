@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._engine.sizes import PATTERN, Needs
 from ..._options import Settings
+from ..._solver.adaptive_rank import AdaptiveRank, first_rank
 from ..._solver.factors import Factors
 from ..._solver.method import Method, Result, Start
 from ..._solver.penalised.features import add_features, regressions
@@ -33,7 +34,9 @@ _EARLY = 0.65  # a trial ends before its weak components have grown, so they are
 class LearnedKind(PenalisedKind):
     @classmethod
     def first_candidate(cls, settings: Settings, matrix: Matrix) -> Candidate:
-        return Candidate("learned", settings.rank or 1, None, ("pattern",) * worth_a_pattern(matrix))
+        return Candidate(
+            "learned", first_rank(matrix, settings.rank or 1), None, ("pattern",) * worth_a_pattern(matrix)
+        )
 
     @classmethod
     def needs(cls, candidate: Candidate, settings: Settings, matrix: Matrix, features: SideFeatures) -> Needs:
@@ -52,7 +55,24 @@ class LearnedKind(PenalisedKind):
         loaded = candidate.features
         if trial and candidate.biases is None:
             loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
-        return self.loop(candidate, self.problem(candidate._replace(features=loaded), ledger, trial), trial)
+
+        def set_up(rank: int) -> tuple[PenalisedProblem, Objective, Schedule]:
+            problem = self.problem(candidate._replace(rank=rank, features=loaded), ledger, trial)
+            return problem, *self.terms(candidate, problem, trial)
+
+        first, refused = self._first_rank(candidate, ledger), self.workspace.shortfalls.append
+        return AdaptiveRank(set_up, self.settings, first, candidate.rank, refused)
+
+    def _first_rank(self, candidate: Candidate, ledger: Ledger) -> int:
+        """That of the fit that this one goes on with, or else the one for the matrix's size."""
+        record = ledger.run or ledger.anchored(candidate)[1].learned
+        if record:
+            return int(record.get("rank", candidate.rank))
+        earlier = self.workspace.init.model
+        return min(
+            max(first_rank(self.matrix, candidate.rank), 0 if earlier is None else earlier._factors.rank),
+            candidate.rank,
+        )
 
     def add_features(self, problem: PenalisedProblem, candidate: Candidate, ledger: Ledger) -> None:
         given = self.given_features() if "given" in candidate.features else (None, None)
@@ -71,11 +91,8 @@ class LearnedKind(PenalisedKind):
         return start
 
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
-        score, view, prior = (
-            super().score(candidate, method, state, result).score,
-            self.engine.view,
-            state.objective.prior,
-        )
+        score, view = super().score(candidate, method, state, result).score, self.engine.view
+        prior = state.objective.prior
         supported = method.results.supported_rank(state.Z, state.objective, _EARLY * state.rmse / view.scale)
         score = score._replace(effective_rank=supported, spread=prior.spread * view.scale)
         if not prior.collapsed:

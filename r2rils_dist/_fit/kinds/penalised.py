@@ -52,9 +52,7 @@ class PenalisedKind(Kind):
         )
 
     def method(self, candidate: Candidate, ledger: Ledger, trial: bool) -> Method:
-        return self.loop(candidate, self.problem(candidate, ledger, trial), trial)
-
-    def loop(self, candidate: Candidate, problem: PenalisedProblem, trial: bool) -> Penalised:
+        problem = self.problem(candidate, ledger, trial)
         return Penalised(problem, *self.terms(candidate, problem, trial), self.settings)
 
     def loss(self, candidate: Candidate, problem: PenalisedProblem) -> Loss:
@@ -67,10 +65,9 @@ class PenalisedKind(Kind):
         # Where each line of one side has a scale, a bias of the other side would have none.
         biased = (biases, biases) if view.units is None else (view.units.of_rows, not view.units.of_rows)
         lanes = Lanes(candidate.rank, biased, view.dtype)
-        key = (view, lanes, needs, candidate.features)
+        key = (view, biased, needs.features, candidate.features)
         if key in problems:
-            self.engine.plan_for(view, needs)
-            return problems[key]
+            return problems[key].with_lanes(lanes, needs)
         problems.clear()
         problem = PenalisedProblem(self.engine, view, lanes, needs)
         if any(needs.features):
@@ -121,12 +118,13 @@ class PenalisedKind(Kind):
         if source is None:
             return None
         if source.kind == "exact" or source.biases != candidate.biases:
-            return Start(V=start.V)
+            return Start(V=start.V).at_rank(candidate.rank, self.settings.seed)
         return self.continued(candidate, source, start)
 
     def continued(self, candidate: Candidate, source: Candidate, start: Start) -> Start:
         """The start that a trial in the same units has left."""
         weaker = source.ridge is None or (candidate.ridge or 0.0) < source.ridge
+        start = start.at_rank(candidate.rank, self.settings.seed)
         V = lifted(np.asarray(start.V), candidate.rank) if weaker else start.V
         return Start(V=V, col_bias=start.col_bias)
 

@@ -139,7 +139,7 @@ class LearnedSearch:
 
     def _guarded(self, best: Score, chosen: Candidate) -> Candidate:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""
-        if best.spread is None or best.rmse <= best.spread:
+        if best.spread is None or best.rmse <= best.spread * (1 if self._matrix.n_entries < 500_000 else 1.1):
             return chosen
         plain = Candidate("ridge", best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
         chance = 1 / math.sqrt(self._share * self._matrix.n_entries)

@@ -5,6 +5,7 @@ The rows' side is a ``RowFactor``, and is touched only through ``engine.rows``. 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,16 +44,26 @@ class PatternBasis(NamedTuple):
 
 class PenalisedProblem:
     def __init__(self, engine: Engine, view: View, lanes: Lanes, needs: Needs) -> None:
-        engine.plan_for(view, needs)
-        self.engine, self.rows, self.view, self.lanes = engine, engine.rows, view, lanes
-        self.masks = lanes.pad(np.stack([lanes.factors, lanes.bias(0), lanes.bias(1)]))
+        self.engine, self.view = engine, view
+        self._set_lanes(lanes, needs)
         self.mass, self.masses = self._census()
         self.total = self.masses[0].total  # the weight of all entries
-        self.error_mask = lanes.pad(np.stack([self.masks[0], self.masks[1:].max(axis=0)]))
-        # For a learned prior, ``features.add_features`` sets these.
+        # ``features.py`` sets these, for a prior that has centres.
         self.features: Pair | None = None
         self.feature_grams: list[np.ndarray] = []
         self.pattern: PatternBasis | None = None
+
+    def with_lanes(self, lanes: Lanes, needs: Needs) -> PenalisedProblem:
+        """The same entries and features at another rank, without a pass."""
+        problem = copy.copy(self)
+        problem._set_lanes(lanes, needs)
+        return problem
+
+    def _set_lanes(self, lanes: Lanes, needs: Needs) -> None:
+        self.engine.plan_for(self.view, needs)
+        self.rows, self.lanes = self.engine.rows, lanes
+        self.masks = lanes.pad(np.stack([lanes.factors, lanes.bias(0), lanes.bias(1)]))
+        self.error_mask = lanes.pad(np.stack([self.masks[0], self.masks[1:].max(axis=0)]))
 
     def _census(self) -> tuple[Pair, tuple[Masses, Masses]]:
         """The mass of each line."""

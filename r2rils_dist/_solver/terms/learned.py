@@ -164,6 +164,23 @@ class LearnedPrior:
         """Whether the entries seem to have next to no noise."""
         return math.sqrt(self.noise) < max(_COLLAPSED * self.spread, 10 * _ROUNDING)
 
+    def strengths(self) -> np.ndarray:
+        """Each component's root mean square on the entries, against the largest that noise alone would give."""
+        rows, cols = (
+            np.maximum(belief.slope * self.noise - self._factor_variance(1 - side), 0)[: self.lanes.rank]
+            for side, belief in enumerate(self.beliefs)
+        )
+        reach = sum(math.sqrt(side.size / side.total) for side in self.masses)
+        return np.asarray(np.sqrt(rows * cols / self.noise) / reach)
+
+    def on_lanes(self, lanes: Lanes, order: np.ndarray) -> Self:
+        """With only the lanes in ``order``. The padding copies the last of them, and counts for nothing."""
+        order = np.pad(order, (0, lanes.width - len(order)), "edge")
+        beliefs = (
+            Belief(*(np.ascontiguousarray(part[..., order]) for part in belief)) for belief in self.beliefs
+        )
+        return replace(self, lanes=lanes, beliefs=tuple(beliefs))
+
     def supported(self, sizes: np.ndarray, edge: float) -> int:
         """The priors have removed the others."""
         return int(np.count_nonzero(sizes > 0.15 * edge))
