@@ -8,13 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._runtime.moved import keep_old_names
-from ._runtime.views import register_views
+from ._runtime.views import register_fill, register_views
 
 __version__ = "0.2.1"
 
 if TYPE_CHECKING:
     from ._errors import ClusterError, ConvergenceWarning, DamagedError, DataWarning, InputError, StorageError
     from ._estimators import R2RILS, R2RILSImputer
+    from ._fill import fill
     from ._fit.complete import complete
     from ._model import Model, load_model
     from ._store import Store, ingest, open_store
@@ -31,6 +32,7 @@ __all__ = [
     "StorageError",
     "Store",
     "complete",
+    "fill",
     "ingest",
     "load_model",
     "open_store",
@@ -38,6 +40,7 @@ __all__ = [
 
 _HOMES = {
     "._fit.complete": ["complete"],
+    "._fill": ["fill"],
     "._errors": [
         "ClusterError",
         "ConvergenceWarning",
@@ -53,6 +56,7 @@ _HOMES = {
 
 keep_old_names()
 register_views(lambda: import_module("._display", __name__))
+register_fill(lambda: import_module("._fill", __name__))
 
 
 def __getattr__(name: str) -> Any:

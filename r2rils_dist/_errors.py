@@ -1,5 +1,8 @@
 """Errors and warnings. Every message names the cause and the cure."""
 
+import sys
+import warnings
+
 
 class InputError(ValueError):
     """The data, an option or a path cannot be used as given. Exit status 2."""
@@ -33,3 +36,11 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The fit ended before any stopping rule was met."""
+
+
+def warn(text: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the line of the user's code that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

@@ -27,7 +27,7 @@ def packed_normal_matrix(operator: Operator) -> np.ndarray:
 def _normal_matrix(block: BlockData, R: np.ndarray, at: Linearisation, key: str) -> Sums:
     packed = layout.zeros(packed_normal_shape(len(at.V), at.lanes), np.float64)
     scratch = layout.zeros(at.V.shape, np.float64), layout.zeros(packed.shape[1:], np.float64)
-    for rows, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
+    for rows, entries, roots in block.with_roots(key, at.V, at.penalty, at.lanes):
         add_normal_matrix(*entries[:2], R[rows], at.V, roots.T, packed, *scratch, layout.width_of(at.V))
     return (packed,)
 
@@ -39,7 +39,7 @@ def loose_rows(operator: Operator, limit: float) -> int:
 
 def _loose_rows(block: BlockData, R: np.ndarray, at: Linearisation, key: str, limit: float) -> Sums:
     count = 0
-    for _, entries, roots in block.runs(key, at.V, at.penalty, at.lanes):
+    for _, entries, roots in block.with_roots(key, at.V, at.penalty, at.lanes):
         loose = roots.singular | (np.einsum("ikl,ikl->i", roots.T, roots.T) > limit)
         count += int(np.count_nonzero(loose & (np.diff(entries[0]) >= at.lanes)))
     return (np.array([count]),)

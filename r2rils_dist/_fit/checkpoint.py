@@ -91,6 +91,7 @@ class Checkpoint:
             {"identity": identity} | ({"verbatim": True} if self.verbatim else {}),
             self._folder,
         )
+        del self._folder  # later saves replace it, so another attempt must open it anew
         if folder is None:
             return Ledger()
         with expecting_format(folder.manifest):

@@ -6,16 +6,14 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._engine.engine import Engine
-from .._engine.snapshots import Folders
+from .._engine.snapshots import Folders, despite_lost_scratch
 from .._errors import InputError
 from .._model import Model
 from .._options import DEFAULTS, FitOption, Number, Settings, with_options
-from .._readers import ReadOptions
 from .._readers import read_options as checked_read_options
 from .._report import Iteration
 from .._runtime.blas import one_blas_thread
@@ -24,17 +22,13 @@ from .._runtime.machine import memory_budget
 from .._runtime.parallel import resolve_client
 from .._runtime.progress import Progress
 from .._store import DEFAULT_DUPLICATES, as_store, check_visible
-from .._store.matrix import Matrix
-from .checkpoint import Checkpoint, job_identity
+from .checkpoint import Checkpoint
 from .diagnostics.survey import surveyor
-from .given_start import Init, check_form
-from .job import Job
-from .kinds.kind import SideFeatures, Workspace
-from .ledger import Ledger
+from .given_start import check_form
+from .inputs import FeatureTable, read_inputs
 from .options import check_together, for_data
 from .outcome import constant_model, model_of
-from .supervise import supervised
-from .validation import Validation
+from .supervise import resumed_job, supervised
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -117,14 +111,14 @@ def complete(
     settings, control = Settings.checked(locals()), current_control()
     seconds = None if time_limit is None else _SECONDS.checked("time_limit", time_limit)
     deadline = Deadline(seconds, control.stop)
+    tables = (
+        FeatureTable("row", row_features, row_feature_columns),
+        FeatureTable("col", col_features, col_feature_columns),
+    )
     any_features = row_features is not None or col_features is not None
     check_together(settings, any_features, read_options.get("weights") is not None, validation is not None)
-    for side, table, columns in (
-        ("row", row_features, row_feature_columns),
-        ("col", col_features, col_feature_columns),
-    ):
-        if table is None and columns is not None:
-            raise InputError(f"{side}_feature_columns chooses among {side}_features. Give those too.")
+    for table in tables:
+        table.check()
     if not settings.safeguard and (settings.ridge or settings.implicit):
         message = "safeguard=False changes nothing here: it is for fits with ridge=0. Leave it out."
         warnings.warn(message, UserWarning, stacklevel=2)
@@ -144,65 +138,33 @@ def complete(
         client=cluster or False,
         memory=memory,
         scratch=control.scratch,
-        options=options,
         verbatim=saves is not None and saves.verbatim,
     )
-    matrix = read(data)._matrix
-    if matrix.mean_weight is not None:
-        check_together(settings, any_features, True, validation is not None)
-    held = None if validation is None else read(validation, options=replace(options, weights=None))._matrix
-    features = _side_features(
-        matrix,
-        options,
-        saves,
-        row=(row_features, row_feature_columns),
-        col=(col_features, col_feature_columns),
-    )
+    inputs = read_inputs(read, data, validation, tables, options, saves)
+    matrix = inputs.matrix
+    check_together(settings, any_features, matrix.mean_weight is not None, validation is not None)
     settings = for_data(settings, matrix, init, saves and saves.saved("prior"))
     if matrix.values.low == matrix.values.high and not settings.implicit:
         return constant_model(matrix, settings)
     if cluster is not None and len(matrix.loaders) > 1:
         check_visible(matrix, cluster)
 
-    extra = None if settings.implicit or settings.ridge == 0 else surveyor(matrix)
-    folders = Folders(control.scratch, path, options.storage_options)
-    with (
-        one_blas_thread(),
-        closing(Engine(matrix, cluster, memory, deadline.reached, extra, folders)) as engine,
-    ):
-        start = Init(init, matrix, settings, engine.shelf, saves and saves.saved("init"))
-        ledger = Ledger()
-        if saves is not None:
-            identity = job_identity(matrix, settings, start.name, held, features)
-            ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)
-        resumed_from = len(ledger.history) or None
-        checks = None if held is None else Validation(matrix, held, settings.clip)
-        job = Job(Workspace(engine, settings, start, features, checks is not None), ledger, checks)
-        del ledger  # its factors are let go as the job moves on
-        with Progress(progress, limit=settings.max_iter) as show:
-            outcome = supervised(job, saves, deadline, show, callback)
-        if saves is not None:
-            control.on_finish(partial(saves.save_to, ledger=job.ledger))
-        return model_of(job, outcome, resumed_from)
+    def fit() -> Model:
+        surveyed = not settings.implicit and (settings.ridge != 0 or settings.loss == "robust")
+        folders = Folders(control.scratch, path, options.storage_options)
+        engine = Engine(
+            matrix, cluster, memory, deadline.reached, surveyor(matrix) if surveyed else None, folders
+        )
+        with one_blas_thread(), closing(engine):
+            job = resumed_job(engine, settings, inputs, init, saves)
+            resumed_from = len(job.ledger.history) or None
+            with Progress(progress, limit=settings.max_iter) as show:
+                outcome = supervised(job, saves, deadline, show, callback)
+            if saves is not None:
+                control.on_finish(partial(saves.save_to, ledger=job.ledger))
+            return model_of(job, outcome, resumed_from)
+
+    return despite_lost_scratch(fit)
 
 
 complete.__doc__ = with_options(complete.__doc__)
-
-
-def _side_features(
-    matrix: Matrix, options: ReadOptions, saves: Checkpoint | None, **sides: tuple[Any, Any]
-) -> SideFeatures:
-    """From the table and the chosen columns of the user's ``row`` and ``col``, in stored orientation."""
-    order, found = -1 if matrix.transposed else 1, list[Any]()
-    for (side, (table, columns)), ids in zip(
-        sides.items(), (matrix.row_ids, matrix.col_ids)[::order], strict=True
-    ):
-        if table is None:
-            found.append(None)
-            continue
-        from .._features import read_features
-
-        saved = saves and saves.saved(f"{side}_features")
-        found.append(read_features(table, side, ids, columns=columns, options=options, saved=saved))
-    rows, cols = found[::order]
-    return rows, cols

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
-from .._errors import ConvergenceWarning, DataWarning
+from .._errors import ConvergenceWarning, DataWarning, warn
 from .._model import Model, fitted_model
 from .._options import Settings
 from .._report import Report, StopReason
@@ -19,8 +18,6 @@ from .alignment import aligned
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
 from .lists import report_fields
-
-_CALLER = 3  # the stack level of the line that called ``complete``
 
 
 def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
@@ -49,7 +46,7 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         for text in [*job.workspace.shortfalls[:1], *_unconverged(reason, result, settings)]
     ]
     for text, category in cautions:
-        warnings.warn(text, category, stacklevel=_CALLER)
+        warn(text, category)
     noise = None
     if fitted is not None and fitted.noise is not None:
         noise = math.sqrt(fitted.noise) * (1.0 if candidate.standardised else fitted.scale)
@@ -96,7 +93,7 @@ def constant_model(matrix: Matrix, settings: Settings) -> Model:
         "matrix, which is the answer. Check that the right column was read as the values; if the entries are "
         'clicks or purchases, use feedback="implicit" (--feedback implicit).'
     )
-    warnings.warn(warning, DataWarning, stacklevel=_CALLER)
+    warn(warning)
     report = Report(
         0.0,
         0,

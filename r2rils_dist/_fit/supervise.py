@@ -7,14 +7,34 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+from .._engine.engine import Engine
 from .._errors import ClusterError, Stopped
+from .._options import Settings
 from .._report import Iteration, StopReason
 from .._runtime.control import Deadline
 from .._runtime.progress import Progress
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, job_identity
+from .given_start import Init
+from .inputs import Inputs
 from .job import Job, Outcome
+from .kinds import Workspace
+from .ledger import Ledger
+from .validation import Validation
 
 log = logging.getLogger("r2rils_dist.solver")
+
+
+def resumed_job(
+    engine: Engine, settings: Settings, inputs: Inputs, init: Any, saves: Checkpoint | None
+) -> Job:
+    """The job, as far on as its checkpoint is."""
+    matrix, held, features = inputs
+    start, ledger = Init(init, matrix, settings, engine.shelf, saves and saves.saved("init")), Ledger()
+    if saves is not None:
+        identity = job_identity(matrix, settings, start.name, held, features)
+        ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)
+    validation = None if held is None else Validation(matrix, held, settings.clip)
+    return Job(Workspace(engine, settings, start, features, validation is not None), ledger, validation)
 
 
 def supervised(

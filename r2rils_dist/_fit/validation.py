@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.orders import BlockNumber
 from .._engine.rows import Flat
 from .._engine.tree import Sums
+from .._engine.work import BlockNumber
 from .._errors import InputError
 from .._solver.factors import Factors
 from .._solver.method import Result
@@ -42,6 +42,7 @@ class Validation:
         self._entries, self._values, self._clip = entries, train.values, clip
         self._starts = train.row_starts
         self._sorted: list[Parcel] = []  # for each block of the entries
+        self._folder: Any = None  # where they are
         self._turned = train.transposed != entries.transposed
         row_ids, col_ids = (train.col_ids, train.row_ids) if self._turned else (train.row_ids, train.col_ids)
         self._rows, self._cols = (
@@ -79,8 +80,8 @@ class Validation:
             yield np.searchsorted(self._starts[1:], i, "right"), i, j, block.values, *limits
 
     def _on_workers(self, rule: _Rule, result: Result, P: Any, row_bias: Any) -> Sums:
-        if not self._sorted:
-            spill = Spill(P.rows.snapshots.new_place())
+        if self._folder is not (folder := P.rows.snapshots):  # it is replaced if it fills or is emptied
+            self._folder, spill = folder, Spill(folder.new_place())
             self._sorted = list(map(spill.put, map(self._by_block, self._read(result))))
         columns = replace(result.factors, P=np.empty((0, 0)), row_bias=np.empty(0))
         return tuple(P.rows.sum(_block_totals, rule, self._sorted, BlockNumber(), columns, P, row_bias))

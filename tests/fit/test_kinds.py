@@ -67,7 +67,9 @@ def test_threads_and_streaming_change_no_bit(kind, shape, tmp_path, monkeypatch)
     resident = rd.complete(store, 3, **options)
     plan = engine.plan_for_process
     monkeypatch.setattr(
-        engine, "plan_for_process", lambda *a: replace(plan(*a), threads=3, resident_entries=0.7)
+        engine,
+        "plan_for_process",
+        lambda *a: replace(p := plan(*a), threads=3, allowance=p.allowance._replace(threads=3, entries=0.7)),
     )
     assert_same_bits(rd.complete(store, 3, **options), resident)
 

@@ -1,8 +1,8 @@
 """The commands, with their arguments and options. Their code is imported only when one runs."""
 
-from . import fit, models, stores
+from . import fill, fit, models, stores
 from .command import Command
 
 __all__ = ["COMMANDS", "Command"]
 
-COMMANDS = {command.name: command for group in (stores, fit, models) for command in group.COMMANDS}
+COMMANDS = {command.name: command for group in (stores, fit, fill, models) for command in group.COMMANDS}

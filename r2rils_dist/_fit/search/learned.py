@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..._options import Settings
 from ..._solver.determined import oversampling
+from ..._solver.factors import BIAS_PENALTY
 from ..._store.matrix import Matrix
 from .exact import ExactTrials
 from .ridge import FIRST_RIDGE, MOST_AUTO_RANK, RidgeSearch
@@ -20,6 +23,7 @@ _FEWEST_FOR_RUNAWAYS = 500  # lines on each side; on fewer, exact entries collap
 # What more components must leave of Algorithm 1's training error. Fitting noise leaves more than this.
 _LOWER_ERROR = 0.5
 _FAR_BETTER = 1.5  # what it takes to overrule spreads that are far apart
+_MANY_ENTRIES = 200_000
 _CLEARLY_BETTER = 0.02  # beyond chance: what a plain ridge must gain to replace the learned prior
 
 
@@ -137,9 +141,21 @@ class LearnedSearch:
         )
         return runaways or (scarce and score.train_rmse < _ROUGHLY_FITS * score.spread)
 
+    def _allowance(self) -> float:
+        """By how much the held-out error may exceed the biases' training error without raising a doubt.
+
+        A large fit that finds no component has missed none, and biases from few entries predict worse than
+        they fit. That share is estimated as generalised cross-validation does.
+        """
+        matrix = self._matrix
+        if matrix.n_entries < _MANY_ENTRIES:
+            return 1.0
+        unknowns = sum(float(np.sum(n / (n + BIAS_PENALTY))) for n in (matrix.row_counts, matrix.col_counts))
+        return (1 + _CLEARLY_BETTER) / (1 - unknowns / matrix.n_entries)
+
     def _guarded(self, best: Score, chosen: Candidate) -> Candidate:
         """A fit that seems no better than its biases may have gone wrong, so a plain ridge is tried."""
-        if best.spread is None or best.rmse <= best.spread * (1 if self._matrix.n_entries < 500_000 else 1.1):
+        if best.spread is None or best.rmse <= best.spread * self._allowance():
             return chosen
         plain = Candidate("ridge", best.rank, FIRST_RIDGE, standardised=best.candidate.standardised)
         chance = 1 / math.sqrt(self._share * self._matrix.n_entries)

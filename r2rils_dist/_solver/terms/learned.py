@@ -165,7 +165,7 @@ class LearnedPrior:
         return math.sqrt(self.noise) < max(_COLLAPSED * self.spread, 10 * _ROUNDING)
 
     def strengths(self) -> np.ndarray:
-        """Each component's root mean square on the entries, against the largest that noise alone would give."""
+        """Each component's size on the entries, against the largest that noise alone would give."""
         rows, cols = (
             np.maximum(belief.slope * self.noise - self._factor_variance(1 - side), 0)[: self.lanes.rank]
             for side, belief in enumerate(self.beliefs)
