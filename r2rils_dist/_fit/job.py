@@ -19,9 +19,12 @@ import numpy as np
 from .._engine.plan import TooLittleMemory
 from .._report import Iteration, StopReason
 from .._solver.method import Method, Result, Start, stop_reason
-from .kinds import KINDS, Workspace, kind_asked_for
+from .diagnostics.new_strays import has_new_strays
+from .kinds import KINDS, Kind, Workspace, kind_asked_for
+from .kinds.robust import robust_kinds
 from .ledger import Anchor, Attempt, Leader, Ledger
-from .search.trials import TRIAL_ITERATIONS, Candidate, Score
+from .search.loss import with_best_loss
+from .search.trials import TRIAL_ITERATIONS, Candidate, KindName, Score
 from .validation import Validation
 
 log = logging.getLogger("r2rils_dist.solver")
@@ -42,7 +45,7 @@ class Job:
     def __init__(self, workspace: Workspace, ledger: Ledger, validation: Validation | None = None) -> None:
         self.workspace, self.engine, self.settings = workspace, workspace.engine, workspace.settings
         self.ledger, self._validation = ledger, validation
-        self._kinds = {name: kind(workspace) for name, kind in KINDS.items()}
+        self._kinds = {"squared": {name: kind(workspace) for name, kind in KINDS.items()}}
         self._began = time.monotonic() - (ledger.history[-1].seconds if ledger.history else 0)
         self._latest: tuple[Candidate, Callable[[], Result]] | None = None
         self.engine.passes = ledger.history[-1].passes if ledger.history else 0
@@ -55,18 +58,24 @@ class Job:
         """``observe`` sees each iteration, and ends the job if true. ``keep`` follows a fit's last one."""
         self._observe, self._keep = observe, keep
         try:
-            candidate = self._kinds[kind_asked_for(self.settings, self.engine.matrix)].choose(self._trial)
+            name = kind_asked_for(self.settings, self.engine.matrix)
+            candidate = with_best_loss(
+                lambda loss, trial: self._kinds_under(loss)[name].choose(trial),
+                self._trial,
+                self.settings.loss,
+                partial(has_new_strays, self.workspace.init.model, self.engine.matrix),
+            )
             if self.ledger.scores:
                 log.info("Chose %s.", candidate)
             if self.ledger.lists is None:
-                lists = self._kinds[candidate.kind].choose_lists(candidate, self.ledger)
+                lists = self._kind(candidate).choose_lists(candidate, self.ledger)
                 self.ledger = self.ledger if lists is None else replace(self.ledger, lists=lists)
             outcome: Outcome | None = self._fit(candidate)
         except _CallbackStop:
             keep()
             outcome = self.so_far(StopReason.CALLBACK)
         assert outcome is not None
-        return outcome._replace(blend=self._kinds[outcome.candidate.kind].blend(outcome.result, self.ledger))
+        return outcome._replace(blend=self._kind(outcome.candidate).blend(outcome.result, self.ledger))
 
     def so_far(self, reason: StopReason) -> Outcome | None:
         """The best answer that needs no further pass."""
@@ -76,11 +85,19 @@ class Job:
         result = self.ledger.leader.result if self.ledger.leader else latest()
         return Outcome(min(result, self.ledger.best or result, key=_objective), candidate, reason)
 
+    def _kind(self, candidate: Candidate) -> Kind:
+        return self._kinds_under(candidate.loss)[candidate.kind]
+
+    def _kinds_under(self, loss: str) -> dict[KindName, Kind]:
+        if loss not in self._kinds:
+            self._kinds[loss] = robust_kinds(self.workspace)
+        return self._kinds[loss]
+
     def _trial(self, candidate: Candidate) -> Score:
         for score in self.ledger.scores:
             if score.candidate == candidate:
                 return score
-        kind, most = self._kinds[candidate.kind], min(self.settings.max_iter, TRIAL_ITERATIONS)
+        kind, most = self._kind(candidate), min(self.settings.max_iter, TRIAL_ITERATIONS)
         try:
             method = kind.method(candidate, self.ledger, trial=True)
         except TooLittleMemory as refusal:
@@ -112,7 +129,7 @@ class Job:
     def _start(self, candidate: Candidate, number: int) -> Start:
         if number:
             return Start(random=True)
-        start = self._kinds[candidate.kind].warm_start(candidate, self.ledger)
+        start = self._kind(candidate).warm_start(candidate, self.ledger)
         return start or self.workspace.init.at(candidate.rank)
 
     def _set_aside(self, candidate: Candidate, result: Result) -> Result:
@@ -122,7 +139,7 @@ class Job:
         return result
 
     def _fit(self, candidate: Candidate) -> Outcome:
-        kind = self._kinds[candidate.kind]
+        kind = self._kind(candidate)
         method = kind.method(candidate, self.ledger, trial=False)
         if (units := self.engine.view.units) is not None:
             lines = "columns" if units.of_rows == self.engine.matrix.transposed else "rows"
@@ -138,10 +155,12 @@ class Job:
         number = len(self.ledger.attempts)
         state, reason = self._iterate(candidate, method, number, self.settings.max_iter, "fit")
         self._keep()
-        result, leader = method.finish(state), self.ledger.leader
+        result, leader = self._kind(candidate).finish(method, state), self.ledger.leader
         if leader is not None and self._validation is not None:
             error = self._validation.rmse(result)
-            earlier = leader.result._replace(warnings=result.warnings, effective_rank=result.effective_rank)
+            earlier = leader.result._replace(
+                warnings=result.warnings, effective_rank=result.effective_rank, values=result.values
+            )
             result = result._replace(objective=error) if error <= leader.rmse else earlier
         attempts = (*self.ledger.attempts, Attempt(result.objective, reason, state.iteration))
         if number < self.settings.restarts:

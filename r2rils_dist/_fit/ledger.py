@@ -57,10 +57,12 @@ class Ledger:
     leader: Leader | None = None
 
     def anchored(self, candidate: Candidate) -> tuple[Candidate | None, Start]:
-        """The anchor's candidate and its start, if it has this one's rank and units."""
+        """The anchor's candidate and its start, if it has this one's rank, units and loss."""
         if self.anchor is not None:
             source = self.scores[self.anchor.score].candidate
-            if (source.rank, source.standardised) == (candidate.rank, candidate.standardised):
+            if all(
+                getattr(source, name) == getattr(candidate, name) for name in ("rank", "standardised", "loss")
+            ):
                 return source, self.anchor.start
         return None, Start()
 

@@ -86,6 +86,8 @@ def _from_model(s: Settings, model: Model) -> Settings:
     s = replace(s, rank=s.rank or report.rank)
     if s.feedback != report.feedback or s.prior not in (None, report.prior):
         return s
+    if s.ridge is None and s.loss is None and report.loss == "robust":
+        s = replace(s, loss="robust")
     if s.ridge is None and not (report.ridge == 0 and s.standardize):
         same_ridge = s.rank == report.rank and report.prior == "ridge"
         s = replace(s, prior=report.prior, ridge=report.ridge if same_ridge else None)

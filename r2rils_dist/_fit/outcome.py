@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._solver.method import Result
 from .._solver.penalised.answer import settled
 from .._store.matrix import Matrix
 from .alignment import aligned
+from .diagnostics.error_bars import noise_factors
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
 from .lists import report_fields
@@ -22,67 +24,78 @@ from .lists import report_fields
 
 def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
     (result, candidate, reason, blend), matrix, settings = outcome, job.engine.matrix, job.settings
-    result = settled(result).with_columns(np.asarray)
+    result, ledger = settled(result).with_columns(np.asarray), job.ledger
     if (earlier := job.workspace.init.model) is not None:
         result = aligned(result, earlier, matrix)
-    rank, fitted = candidate.rank, result.fitted
-    concerns = [
-        *([] if settings.implicit else pattern_warnings(matrix, result.factors.rank, result.ridge)),
-        *result.warnings,
-    ]
-    concerns += job.workspace.init.warnings
-    if job.engine.extra_sum is not None and result.ridge > 0:
-        # A search that was cut short may yet have come to standardise.
-        concerns += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)
-    if settings.rank is not None and rank < settings.rank:
-        concerns.append(
-            f"Rank {rank} fits the entries exactly, so the data cannot determine more factors. "
-            f"The rest of the {settings.rank} are zero: lower the rank."
-        )
-        rank = settings.rank
-    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in concerns]
-    cautions += [
-        (text, ConvergenceWarning)
-        for text in [*job.workspace.shortfalls[:1], *_unconverged(reason, result, settings)]
-    ]
+    cautions: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in _concerns(job, outcome)]
+    unconverged = [*job.workspace.shortfalls[:1], *_unconverged(reason, result, settings)]
+    cautions += [(text, ConvergenceWarning) for text in unconverged]
     for text, category in cautions:
         warn(text, category)
-    noise = None
+
+    matrix, fitted, noise, spreads = (
+        replace(matrix, values=result.values or matrix.values),
+        result.fitted,
+        None,
+        None,
+    )
     if fitted is not None and fitted.noise is not None:
         noise = math.sqrt(fitted.noise) * (1.0 if candidate.standardised else fitted.scale)
+        spreads = noise_factors(ledger.scores, candidate, fitted, matrix, earlier)
+    exact = candidate.kind == "exact"
     report = Report(
         train_rmse=result.rmse,
-        iterations=len(job.ledger.history),
+        iterations=len(ledger.history),
         passes=job.engine.passes,
         stop_reason=reason,
         resumed_from=resumed_from,
-        rank=rank,
+        rank=settings.rank or candidate.rank,
         ridge=result.ridge,
         seconds=job.seconds,
-        history=job.ledger.history,
-        trials=tuple(score.as_trial() for score in job.ledger.scores if math.isfinite(score.rmse)),
+        history=ledger.history,
+        trials=tuple(score.as_trial() for score in ledger.scores if math.isfinite(score.rmse)),
         warnings=tuple(text for text, _ in cautions),
         prior="ridge" if noise is None else "learned",
         feedback=settings.feedback,
         zero_weight=candidate.zero_weight,
         noise=noise,
+        effective_rank=_rank_above_the_noise(result, matrix) if exact else result.effective_rank,
         loss=candidate.loss,
-        **({} if job.ledger.lists is None else report_fields(job.ledger.lists, made=blend is not None)),
-        effective_rank=result.effective_rank if fitted is not None else _rank_above_the_noise(result, matrix),
+        **({} if ledger.lists is None else report_fields(ledger.lists, made=blend is not None)),
     )
-    clip = settings.clip and result.ridge > 0 and not settings.implicit
-    biases = candidate.has_biases(settings)
     return fitted_model(
         result.factors,
         matrix,
         report,
-        rank=rank,
+        rank=report.rank,
         blend=blend,
-        biases=biases,
-        clip=clip,
+        biases=candidate.has_biases(settings),
+        clip=settings.clip and result.ridge > 0 and not settings.implicit,
         objective=fitted,
+        noise=spreads,
         features=job.workspace.features,
     )
+
+
+def _concerns(job: Job, outcome: Outcome) -> list[str]:
+    """What the user should know of the data and the start."""
+    (result, candidate, reason, _), matrix, settings = outcome, job.engine.matrix, job.settings
+    found = [] if settings.implicit else pattern_warnings(matrix, result.factors.rank, result.ridge)
+    found = [*found, *result.warnings, *job.workspace.init.warnings]
+    if job.engine.extra_sum is not None and result.ridge > 0:
+        # A search that was cut short may yet have come to standardise.
+        found += value_warnings(job.engine.extra_sum, matrix, candidate.standardised or reason.resumable)
+    if settings.prior == "learned" and candidate.kind == "ridge" and reason.converged:
+        found.append(
+            "A plain ridge predicts held-out entries clearly better than the learned prior, and replaces it. "
+            "So the model has no error bars. Look for stray values, or for columns in different units."
+        )
+    if settings.rank is not None and candidate.rank < settings.rank:
+        found.append(
+            f"Rank {candidate.rank} fits the entries exactly, so the data cannot determine more factors. "
+            f"The rest of the {settings.rank} are zero: lower the rank."
+        )
+    return found
 
 
 def constant_model(matrix: Matrix, settings: Settings) -> Model:

@@ -12,6 +12,8 @@ from .._report import Iteration
 from .._solver.factors import Factors
 from .._solver.fitted import ColumnUnits, FittedObjective, Side
 from .._solver.method import Result, Start
+from .._store.matrix import ValueSummary
+from .diagnostics.trial_noise import TrialNoise
 from .ledger import Anchor, Attempt, Leader, Ledger
 from .search.trials import Candidate, Score
 
@@ -35,7 +37,7 @@ _CANDIDATE = ["kind", "rank", "ridge", "features", "standardised", "biases", "ze
 _SCORE = ["rmse", "train_rmse", "ridge", "ndcg", "effective_rank", "spread", "exact_rank", "cut_short_at"]
 _ATTEMPT = ["objective", "stop_reason", "iterations"]
 _FACTORS = ["P", "Q", "row_bias", "col_bias", "mean"]
-_OBJECTIVE = ["shift", "scale", "noise", "weight_unit", "implicit", "unobserved", "graded_from"]
+_OBJECTIVE = ["shift", "scale", "noise", "weight_unit", "implicit", "unobserved", "graded_from", "threshold"]
 _SIDE = ["penalty", "biased", "coefficients", "information", "average", "mass", "basis", "given"]
 _UNITS = ["centre", "scale", "low", "high"]
 
@@ -49,7 +51,10 @@ def ledger_to_tree(ledger: Ledger) -> Tree:
     return {
         "history": [_fields(step, _ITERATION) for step in ledger.history],
         "scores": [
-            {"candidate": _fields(s.candidate, _CANDIDATE)} | _fields(s, _SCORE) for s in ledger.scores
+            {"candidate": _fields(s.candidate, _CANDIDATE)}
+            | _fields(s, _SCORE)
+            | {"noise": s.noise and s.noise.record()}
+            for s in ledger.scores
         ],
         "anchor": anchor
         and {
@@ -100,7 +105,9 @@ def _score(tree: Tree) -> Score:
         candidate = tree["candidate"] | {"features": tuple(tree["candidate"]["features"])}
     facts = {name: tree[name] for name in _SCORE if name in tree}
     candidate.setdefault("kind", _former_kind(candidate))
-    return Score(Candidate(**candidate), **facts)
+    return Score(
+        Candidate(**candidate), **facts, noise=tree.get("noise") and TrialNoise.restored(tree["noise"])
+    )
 
 
 def _former_kind(candidate: Tree) -> str:
@@ -118,7 +125,7 @@ def _result_to_tree(result: Result) -> Tree:
         fitted = _fields(result.fitted, _OBJECTIVE)
         for name, side in ("rows", result.fitted.rows), ("cols", result.fitted.cols):
             fitted[name] = _fields(side, _SIDE) | {"units": side.units and _fields(side.units, _UNITS)}
-    others = _fields(result, ["rmse", "objective", "warnings", "ridge", "effective_rank"])
+    others = _fields(result, ["rmse", "objective", "warnings", "ridge", "effective_rank", "values"])
     return others | {"factors": _fields(result.factors, _FACTORS), "fitted": fitted}
 
 
@@ -139,4 +146,5 @@ def _result(tree: Tree, ridge: float) -> Result:
         fitted,
         tree.get("ridge", ridge),
         tree.get("effective_rank"),
+        tree.get("values") and ValueSummary(*tree["values"]),
     )

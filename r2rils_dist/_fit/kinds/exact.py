@@ -39,14 +39,17 @@ class ExactKind(Kind):
         return RidgeSearch(self.matrix, self.settings, trial, standardised=False).choose()
 
     def method(self, candidate: Candidate, ledger: Ledger, trial: bool) -> Method:
-        from ..._solver.safeguard.guarded import exact_method
-
         self.workspace.problems.clear()
         settings = self.settings
         if not trial:
-            return exact_method(self.engine, settings, candidate.rank)
+            return self.solver(settings, candidate.rank, 0.0)
         settings = replace(settings, tol=_TRIAL_TOL, max_iter=min(settings.max_iter, TRIAL_ITERATIONS))
-        return exact_method(self.engine, settings, candidate.rank, held_share(self.matrix, settings.rank))
+        return self.solver(settings, candidate.rank, held_share(self.matrix, settings.rank))
+
+    def solver(self, settings: Settings, rank: int, held_share: float) -> Method:
+        from ..._solver.safeguard.guarded import exact_method
+
+        return exact_method(self.engine, settings, rank, held_share)
 
     def warm_start(self, candidate: Candidate, ledger: Ledger) -> Start | None:
         (source, start), directions = ledger.anchored(candidate), ledger.directions

@@ -91,6 +91,11 @@ class Kind(ABC):
         """After the final fit: what the lists add to the factors, under those settings."""
         return None
 
+    def finish(self, method: Any, state: Any) -> Result:
+        """The result of a final fit that has ended."""
+        result: Result = method.finish(state)
+        return result
+
     def leads(self, score: Score, anchor: Score) -> bool:
         """Whether the next fit starts from this trial in place of the anchor."""
         return anchor.rank != score.rank or score.error < anchor.error

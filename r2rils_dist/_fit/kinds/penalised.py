@@ -24,6 +24,7 @@ from ..._solver.schedule import Schedule
 from ..._solver.terms.objective import Loss, Objective, SquaredLoss
 from ..._store.matrix import Matrix
 from ..diagnostics.survey import Survey
+from ..diagnostics.trial_noise import judged
 from ..diagnostics.units import units_of, variables
 from ..ledger import Ledger
 from ..search.trials import Candidate, Score, held_share
@@ -129,10 +130,13 @@ class PenalisedKind(Kind):
         return Start(V=V, col_bias=start.col_bias)
 
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
-        rmse = method.held_out_rmse(state) if self.engine.view.held_share else math.nan
-        return Scored(
-            Score(candidate, finite(state.rmse if math.isnan(rmse) else rmse), state.rmse, result.ridge)
-        )
+        view, rmse, noise = self.engine.view, math.nan, None
+        if view.held_share and view.implicit:
+            rmse = method.held_out_rmse(state)
+        elif view.held_share:
+            rmse, noise = judged(candidate, method.residuals(state), view, state.rmse, self.engine.extra_sum)
+        rmse = finite(state.rmse if math.isnan(rmse) else rmse)
+        return Scored(Score(candidate, rmse, state.rmse, result.ridge, noise=noise))
 
     def _needs(self, candidate: Candidate) -> Needs:
         needs = self.needs(candidate, self.settings, self.matrix, self.workspace.features)

@@ -9,6 +9,7 @@ from ..._options import Settings
 from ..._report import Trial
 from ..._solver.determined import oversampling
 from ..._store.matrix import Matrix
+from ..diagnostics.trial_noise import TrialNoise
 
 SCARCE = 3  # an oversampling below which recovery may hang on every entry
 _FEWEST_TO_HOLD_OUT, _MOST_HELD = 100, 2_000_000
@@ -59,6 +60,7 @@ class Score(NamedTuple):
     spread: float | None = None  # of what the biases alone leave of the training entries
     exact_rank: int | None = None  # where the noise collapsed: that of the whole estimate, with its biases
     cut_short_at: int | None = None  # the user's max_iter, if that ended the trial
+    noise: TrialNoise | None = None
 
     @property
     def rank(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._engine import passes
 from ..._engine.engine import Engine
 from ..._engine.sizes import Needs
-from ..._engine.view import View
+from ..._engine.view import EntryFilter, View
 from ..._engine.work import RowOperand
 from ..._kernels.residual import plain_mask
 from ..._options import Settings
@@ -37,12 +37,21 @@ class Estimates(NamedTuple):
 
 
 class Problem:
-    def __init__(self, engine: Engine, settings: Settings, rank: int, held_share: float) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        rank: int,
+        held_share: float,
+        keep: EntryFilter | None = None,
+        size: float | None = None,
+    ) -> None:
+        """``size`` is the root mean square of the entries, by default of them all."""
         self.engine, self.settings, self.rank, self.held_share = engine, settings, rank, held_share
         values = engine.matrix.values
-        self.size = math.hypot(values.mean, values.std)  # the entries' root mean square
+        self.size = size or math.hypot(values.mean, values.std)
         self.scale = 2.0 ** math.floor(math.log2(self.size))
-        view = View(np.dtype(np.float64), 0.0, self.scale, held_share, settings.seed)
+        view = View(np.dtype(np.float64), 0.0, self.scale, held_share, settings.seed, keep=keep)
         engine.plan_for(view, Needs.of_algorithm_one(rank))
         self.scaled_size = self.size / self.scale
         # The norm of the entries' rounding errors, which no solve can get below.

@@ -23,6 +23,7 @@ from ..terms.objective import Objective
 from .balance import component_sizes
 from .features import left_vectors
 from .problem import NO_LIMITS, Pair, PenalisedProblem
+from .residuals import Sampled, sampled_residuals
 from .tall import runs_of
 
 
@@ -65,6 +66,10 @@ class ResultBuilder:
         factors = Factors(P, Q, row_bias, col_bias, fitted.mean)
         return Result(factors, rmse, value, fitted=fitted, ridge=objective.prior.ridge)
 
+    def residuals(self, Z: Pair, objective: Objective) -> Sampled:
+        """The held-out error, with samples of the residuals."""
+        return sampled_residuals(self.problem, Z, objective.prior.fitted(), self.limits)
+
     def _fitted(self, objective: Objective) -> FittedObjective:
         view, matrix, fitted = self.problem.view, self.problem.engine.matrix, objective.prior.fitted()
         sides = [
@@ -85,6 +90,7 @@ class ResultBuilder:
             implicit=view.implicit,
             unobserved=objective.all_cells,
             graded_from=view.graded_from,
+            threshold=objective.loss.threshold,
         )
 
     def _with_lines(self, k: int, side: Side, weight_unit: float) -> Side:

@@ -23,6 +23,7 @@ from .answer import ResultBuilder
 from .balance import balanced, balanced_with
 from .best_columns import best_columns
 from .problem import Pair, PenalisedProblem
+from .residuals import Sampled
 from .sides import best_rows, first_rows
 from .start import first_columns, least_length, lifted
 from .step_one import StepOne, first_pass
@@ -168,6 +169,10 @@ class Penalised:
     def held_out_rmse(self, state: PenalisedState) -> float:
         self._begun = None
         return self.problem.view.scale * self.problem.rmse(state.Z, self.results.limits, held=True)
+
+    def residuals(self, state: PenalisedState) -> Sampled:
+        self._begun = None
+        return self.results.residuals(state.Z, state.objective)
 
     def _last_stage(self, state: PenalisedState) -> Objective:
         staged = self.schedule.next_stage(state.objective.prior) is not None
