@@ -33,7 +33,7 @@ def power_step(
 
 
 def _power_step(block: BlockData, R: np.ndarray, col_bias: np.ndarray, Z: np.ndarray, limit: float) -> Sums:
-    product, Y = (Z[:0], block.out) if block.out.shape[1] else (layout.zeros(Z.shape, Z.dtype), Z[:0])
+    product, Y = (Z[:0], block.out) if block.out.shape[1] else (block.zeros(Z.shape, Z.dtype), Z[:0])
     start.power_step(block.entries.clipped(limit), R, col_bias, Z, product, Y)
     return (product,)
 
@@ -84,7 +84,7 @@ def column_grams(engine: Engine, rows: RowFactor, mask: np.ndarray, lanes: int, 
 
 
 def _column_grams(block: BlockData, R: np.ndarray, mask: np.ndarray, lanes: int, n: int) -> Sums:
-    M = layout.zeros((n, lanes, mask.shape[1]), mask.dtype)
+    M = block.zeros((n, lanes, mask.shape[1]), mask.dtype)
     residual.add_column_grams(block.entries, R, mask, mask[:0], M[:0], M, layout.width_of(mask))
     return (M,)
 
@@ -100,7 +100,7 @@ def observed_sums(
 
 
 def _observed_sums(block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray) -> Sums:
-    pattern, col_sums = block.entries.pattern(), layout.zeros(C.shape, C.dtype)
+    pattern, col_sums = block.entries.pattern(), block.zeros(C.shape, C.dtype)
     start.pattern_step(pattern, C, C[:0], block.out)
     residual.add_column_sums(pattern, R, mask, col_sums)
     return (col_sums,)

@@ -114,7 +114,7 @@ def _gram_products(
     block: BlockData, R: np.ndarray, p: np.ndarray, mask: np.ndarray, places: np.ndarray
 ) -> Sums:
     """Minus each column's Gram matrix times its row of p. ``places`` is empty while p has all columns."""
-    products = layout.zeros(p.shape, p.dtype)
+    products = (layout.zeros if len(places) else block.zeros)(p.shape, p.dtype)
     for rows in runs_of(R):
         entries = block.entries.of_rows(rows)
         subtract_gram_products(

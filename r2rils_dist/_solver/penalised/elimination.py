@@ -137,14 +137,14 @@ def _sweep(
     """One block's ``SweepSums``."""
     problem = terms.problem if steps is None else terms.problem._replace(steps=steps)
     C, sums = problem.C, np.zeros(4)
-    Kt_w = layout.zeros(C.shape, C.dtype) if adjoint else None
+    Kt_w = block.zeros(C.shape, C.dtype) if adjoint else None
     working, of_loss = block.entries, np.empty(0)
     if gamma:  # or else the values play no part
         working, of_loss = terms.loss.working_entries(working, R, C, problem.masks)
     runs: Any = ((rows, None, None) for rows in runs_of(R))
     if terms.exact_lanes and problem.steps:
         V = layout.padded(C * problem.masks[0] + problem.masks[1], C.shape[1], C.dtype)
-        runs = block.runs(key, V, problem.on_change, terms.exact_lanes)
+        runs = block.with_roots(key, V, problem.on_change, terms.exact_lanes)
     for rows, _, roots in runs:
         entries = working.of_rows(rows)
         given = None if source is None else source[rows] @ pull

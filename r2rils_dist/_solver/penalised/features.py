@@ -22,7 +22,7 @@ from ..fitted import pattern_features
 from ..terms.centres import CentreRegression, RidgeCentres
 from .problem import Pair, PatternBasis, PenalisedProblem
 from .start import random_lanes
-from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, turn
+from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, summed, turned
 
 _ROUNDS = 2
 
@@ -48,11 +48,11 @@ def add_features(
         basis = _basis(problem, seed) if basis is None else layout.padded(np.asarray(basis), PATTERN, dtype)
         (sums, counts), rows = problem.rows.sweep(Pass("pattern", _pattern_sums, (basis, True), PATTERN + 1))
         # BᵀB V is at hand, and with it the turn that makes the left vectors B V orthonormal.
-        gram = cross(basis, sums)
+        gram = summed(cross, basis, sums)
         whitening = inverse_root((gram + gram.T) / 2 + 1e-5 * np.trace(gram) * np.eye(PATTERN))
         problem.pattern = PatternBasis(problem.engine.shelf.put(basis), whitening)
         del basis
-        parts.append(Pair(rows, pattern_features(turn(sums, sums, whitening), counts)))
+        parts.append(Pair(rows, pattern_features(turned(sums, whitening), counts)))
         del sums
     widths = [0 if side is None else side.width for side in given]
     row_parts = [part.rows for part in parts]
@@ -85,7 +85,7 @@ def add_ridge_features(
 
 
 def ridge_centres(problem: PenalisedProblem) -> tuple[RidgeCentres | None, ...]:
-    """For each side that has more features than the constant."""
+    """The centres of each side that has more features than the constant."""
     grams = problem.feature_grams or [np.empty((0, 0))] * 2
     return tuple(RidgeCentres.of(gram, problem.lanes.width) if len(gram) > 2 else None for gram in grams)
 
@@ -93,14 +93,14 @@ def ridge_centres(problem: PenalisedProblem) -> tuple[RidgeCentres | None, ...]:
 def regressions(
     problem: PenalisedProblem, pattern: bool, given: bool
 ) -> tuple[CentreRegression, CentreRegression]:
-    """On those of the problem's features that are asked for."""
+    """Each side's regression on those of the problem's features that are asked for."""
     width = 0 if problem.pattern is None else PATTERN + 1
     rows, cols = (CentreRegression.of(gram, width, pattern, given) for gram in problem.feature_grams)
     return rows, cols
 
 
 def left_vectors(out: np.ndarray, features: np.ndarray, whitening: np.ndarray) -> None:
-    """Of a block of rows, from their features."""
+    """Write the pattern's left singular vectors for a block of rows, from their features."""
     roots = np.exp(features[:, 1 + PATTERN, None] / 2)
     np.matmul(features[:, 1 : 1 + PATTERN] * roots, whitening.astype(out.dtype), out=out)
 
@@ -117,17 +117,19 @@ def _basis(problem: PenalisedProblem, seed: int) -> np.ndarray:
 
 def _pattern_sums(block: BlockData, V: np.ndarray, features: bool) -> Sums:
     """``BᵀB V``; with ``features``, also the columns' counts, and the rows' features as the output."""
-    entries, image = block.entries, layout.zeros(V.shape, V.dtype)
+    entries, image = block.entries, block.zeros(V.shape, V.dtype)
     sums = layout.empty((entries.rows if features else 0, PATTERN), V.dtype)
     pattern_step(entries.pattern(), V, image, sums)
     if not features:
         return image, np.empty(0)
     block.out[:] = pattern_features(sums, np.diff(entries.indptr))
-    return image, np.bincount(entries.indices, minlength=len(V))
+    counts = block.zeros((len(V),), np.float64)
+    np.add.at(counts, entries.indices, 1.0)
+    return image, counts
 
 
 def _side_by_side(out: np.ndarray, mass: np.ndarray, *parts: np.ndarray) -> None:
-    """A line without entries gets zeros, so that it stays out of the regression."""
+    """Join a constant and the parts. A line without entries gets zeros, to stay out of the regression."""
     np.concatenate([np.ones_like(mass), *parts], axis=1, out=out)
     out[mass[:, 0] == 0] = 0
 

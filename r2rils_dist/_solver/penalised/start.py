@@ -119,7 +119,7 @@ def _biases(problem: PenalisedProblem, learned: bool, limit: float) -> Biases:
 
 
 def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float, limit: float) -> Sums:
-    col_sums, row_bias = np.zeros(len(col_bias)), block.out.reshape(-1)
+    col_sums, row_bias = block.zeros(col_bias.shape, np.float64), block.out.reshape(-1)
     left = kernels.row_biases(block.entries.clipped(limit), col_bias, penalty, row_bias, col_sums)
     return np.array([left, np.square(row_bias, dtype=np.float64).sum()]), col_sums
 
