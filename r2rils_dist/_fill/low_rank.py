@@ -80,7 +80,9 @@ def clipped(values: np.ndarray, rows: Side, columns: Side) -> np.ndarray:
     """The same array, kept in place within the model's range."""
     by_row = rows.bounds.reshape(-1, *[1] * (values.ndim - 1), 2)
     for bounds in by_row, columns.bounds:
+        low, high = (bounds[..., k].astype(values.dtype) for k in (0, 1))
+        if low.min() == low.max() and high.min() == high.max():
+            low, high = low.min(), high.min()
         if np.isfinite(bounds).any():
-            np.maximum(values, bounds[..., 0].astype(values.dtype), out=values)
-            np.minimum(values, bounds[..., 1].astype(values.dtype), out=values)
+            values.clip(low, high, out=values)
     return values

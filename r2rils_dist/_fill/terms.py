@@ -42,10 +42,14 @@ class Patch:
         self.core, self.gaps, self.rows, self.columns = core, gaps, rows, columns
         self.low_rank = low_rank(rows, columns, values.dtype)
         self.residuals = np.subtract(values, self.low_rank, order="C")
-        asked = np.zeros(values.shape, bool)
-        asked[core] = gaps
-        self.cells = np.flatnonzero(asked)
-        self.here = self.low_rank.reshape(-1)[self.cells]
+        self.here = self.low_rank[core][gaps]
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The gaps' flat positions in the patch."""
+        asked = np.zeros(self.residuals.shape, bool)
+        asked[self.core] = self.gaps
+        return np.flatnonzero(asked)
 
     def places(self, axis: int, spaced: bool = False) -> np.ndarray:
         places = (*self.rows.places, *self.columns.places)[axis]
@@ -57,29 +61,13 @@ class Patch:
 
         The corrections are the steps from one to the next: of the residuals and, with ``smooth``, of F.
         """
-        first = range(len(axes))
-        residuals, fill = (np.moveaxis(each, axes, first) for each in (self.residuals, self.low_rank))
-        known = ~np.isnan(residuals)
-        lead, rest = residuals.shape[: len(axes)], residuals.shape[len(axes) :]
-        stack = np.zeros((*lead, 2 + smooth + rough, *rest), residuals.dtype)
-        fields = np.moveaxis(stack, len(axes), 0)
-        fields[0] = known
-        np.copyto(fields[1], residuals, where=known)
-        if smooth:
-            np.multiply(fill, fields[0], out=fields[2])
-        if rough:
-            assert self.columns.noise is not None
-            noise = np.broadcast_to(self.columns.noise.astype(stack.dtype), self.residuals.shape)
-            np.divide(np.abs(fields[1]), np.moveaxis(noise, axes, first), out=fields[-1])
-        core, size = [self.core[k] for k in axes], int(np.prod(rest))
-        order = np.arange(self.gaps.size, dtype=np.int32).reshape(np.moveaxis(self.gaps, axes, first).shape)
-        cells = np.moveaxis(order, first, axes)[self.gaps].astype(np.int64)
-        cells += cells // size * (size * (len(fields) - 1))
-        places = [self.places(k, spaced=True) for k in axes]
+        sizes = np.abs(self.residuals) / np.asarray(self.columns.noise) if rough else self.residuals
+        fields, widths = (self.residuals, self.low_rank, sizes), sorted(widths, reverse=True)
+        levels = local_sums(
+            fields, {k: self.places(k, spaced=True) for k in axes}, self.core, self.gaps, widths
+        )
         terms, residual, nearby, ratio = Terms([], [], []), 0.0, self.here, 0.8
-        for width in sorted(widths, reverse=True):
-            flat = local_sums(stack, places, core, width).reshape(-1)
-            mass, *sums = (flat[k * size :][cells] for k in range(len(fields)))
+        for width, (mass, *sums) in zip(widths, levels, strict=True):
             trust = 1 / (mass + _FALLBACK / (width if len(axes) == 1 else 1))
             terms.nearness.append(mass * trust)
             terms.corrections.append((sums[0] - mass * residual) * trust)
