@@ -10,6 +10,44 @@ from .jit import kernel
 
 
 @kernel
+def add_totals(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    held: np.ndarray,
+    times: np.ndarray,
+    counts: np.ndarray,
+    now: float,
+    rates: np.ndarray,
+    transposed: bool,
+    rows: np.ndarray,
+    cols: np.ndarray,
+) -> None:
+    """Add a block's entries to the sums of the user's rows and columns.
+
+    Those are the training entries, their weights, and the entries that are held or repeated after ``now``.
+    A column also has its events until ``now``, and the same decayed at each of the ``rates``.
+    ``weights``, ``held``, ``times`` and the ``counts`` of each entry's events may be empty.
+    """
+    event = 0
+    for line in range(len(indptr) - 1):
+        for e in range(uintp(indptr[line]), uintp(indptr[line + 1])):
+            i, b = (uintp(indices[e]), uintp(line)) if transposed else (uintp(line), uintp(indices[e]))
+            weight, is_held = weights[e] if len(weights) else 1.0, len(held) > 0 and held[e]
+            tested = is_held
+            for _ in range(np.int64(counts[e]) if len(counts) else min(len(times), 1)):
+                age, event = now - times[event], event + 1
+                tested |= age < 0
+                if age >= 0:
+                    cols[b, 3] += weight
+                    for r in range(len(rates)):
+                        cols[b, 4 + r] += weight * np.exp(-age * rates[r])
+            for k, term in enumerate((1.0 - is_held, weight * (1.0 - is_held), 1.0 * tested)):
+                rows[i, k] += term
+                cols[b, k] += term
+
+
+@kernel
 def sample_lines(
     indptr: np.ndarray,
     indices: np.ndarray,

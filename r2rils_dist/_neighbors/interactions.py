@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._engine.view import View, plain
+from .._kernels.neighbors import add_totals
 from .._runtime.parallel import ordered_map
 from .._store.matrix import Events, Matrix
-from .blend import confidences, sum_by_entry
+from .blend import confidences
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,11 +59,11 @@ class Interactions:
         lines = np.repeat(lines, np.diff(part.indptr))
         return (part.indices, lines) if self.transposed else (lines, part.indices)
 
-    def ages(self, times: np.ndarray) -> np.ndarray:
-        """How long before the end of the training events, as a share of the time that they span."""
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first training event and of the last."""
         assert self._times is not None
-        now = self._times.last if self.cut is None else self.cut
-        return np.asarray((now - times) / ((now - self._times.first) or 1.0))
+        return self._times.first, self._times.last if self.cut is None else self.cut
 
 
 def has_times(matrix: Matrix) -> bool:
@@ -91,48 +92,34 @@ class Totals(NamedTuple):
     col_counts: np.ndarray
     col_masses: np.ndarray
     col_tests: np.ndarray
-    ever: np.ndarray | None  # each column's events
-    lately: dict[float, np.ndarray]  # by half-life: the same, each counted less the older it is
+    ever: np.ndarray  # each column's events, if there are times
+    lately: dict[float, np.ndarray]  # the same, each halved for every such share of the span in its age
 
 
 def totals_of(data: Interactions, half_lives: Sequence[float], tasks: Tasks) -> Totals:
     """One scan of the store. The blocks are added in their order, so the bits are the same anywhere."""
     half_lives = list(half_lives) if data.timed else []
-    rows = np.zeros((3, data.shape[0]), np.float32)
-    cols = np.zeros((3 + data.timed + len(half_lives), data.shape[1]))
-    for parts in tasks.map(_block_totals, data.blocks, "totals", data, half_lives):
+    rows, cols = np.zeros((3, data.shape[0]), np.float32), np.zeros((4 + len(half_lives), data.shape[1]))
+    for parts in tasks.map(_block_totals, data.blocks, "count-interactions", data, half_lives):
         for total, (lines, sums) in zip((rows, cols), parts, strict=True):
-            total[:, lines] += sums
+            total[:, lines] += sums.T
     lately = dict(zip(half_lives, cols[4:], strict=True))
-    return Totals(
-        rows[0], rows[1], rows[2], cols[0], cols[1], cols[2], cols[3] if data.timed else None, lately
-    )
+    return Totals(rows[0], rows[1], rows[2], cols[0], cols[1], cols[2], cols[3], lately)
 
 
 def _block_totals(k: int, data: Interactions, half_lives: list[float]) -> list[tuple[np.ndarray, np.ndarray]]:
     """For the rows and for the columns: those that the block touches, and their sums."""
-    part = data.read(k, events=True)
-    (rows, cols), events = data.positions(part), part.events
-    tested = part.held if len(part.held) else np.zeros(len(rows), bool)
-    kept = ~tested
-    mass = kept * part.weights if data.weighted else kept
-    if events is not None and data.cut is not None:
-        tested = events.last_times() > data.cut
-
-    def of_columns() -> Iterator[np.ndarray]:
-        yield from (kept, mass, tested)
-        if events is not None:
-            ages = data.ages(events.times).astype(np.float32)
-            for half_life in (np.inf, *half_lives):
-                counted = np.exp2(np.abs(ages) / np.float32(-half_life)) * (ages >= 0)
-                counted = sum_by_entry(counted, events.counts)
-                yield counted * part.weights if data.weighted else counted
-
-    return [_sums(rows, iter((kept, mass, tested))), _sums(cols, of_columns())]
-
-
-def _sums(lines: np.ndarray, terms: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    first = int(lines.min())
-    lines = lines.astype(np.intp) - first
-    touched = np.flatnonzero(np.bincount(lines))
-    return touched + first, np.array([np.bincount(lines, term)[touched] for term in terms], np.float32)
+    part, order = data.read(k, events=True), -1 if data.transposed else 1
+    sizes, firsts = (len(part.indptr) - 1, data.shape[::order][1])[::order], (part.first_row, 0)[::order]
+    rows, cols = np.zeros((sizes[0], 3)), np.zeros((sizes[1], 4 + len(half_lives)))
+    times, counts, rates, now = np.empty(0), np.empty(0, np.uint32), np.empty(0), 0.0
+    if part.events is not None:
+        (first, now), times = data.span, plain(part.events.times)
+        counts = counts if part.events.counts is None else plain(part.events.counts)
+        rates = np.log(2) / np.array(half_lives) / ((now - first) or 1.0)
+    add_totals(*part[:4], times, counts, float(now), rates, data.transposed, rows, cols)
+    touched = (np.flatnonzero(sums[:, 0] + sums[:, 2]) for sums in (rows, cols))
+    return [
+        (first + lines, sums[lines].astype(np.float32))
+        for first, lines, sums in zip(firsts, touched, (rows, cols), strict=True)
+    ]

@@ -128,7 +128,7 @@ class NeighborSums:
 def by_rows(function: Callable[[slice], R], rows: int) -> list[R]:
     """The results for slices of so many rows, on this machine's threads."""
     slices = [slice(start, min(start + _TASK_ROWS, rows)) for start in range(0, rows, _TASK_ROWS)]
-    return list(ordered_map(function, slices, None, label="lists"))
+    return list(ordered_map(function, slices, None, label="score-blend"))
 
 
 def _shares(known: Pairs) -> np.ndarray:
@@ -156,7 +156,7 @@ def sample_of(data: Interactions, rows: np.ndarray, most_sources: int, tasks: Ta
     blocks = (
         data.blocks if data.transposed else np.unique(np.searchsorted(data.row_starts, rows, "right") - 1)
     )
-    parts = tasks.map(_events_of, list(map(int, blocks)), "sample", data, rows)
+    parts = tasks.map(_events_of, list(map(int, blocks)), "sample-rows", data, rows)
     log = _Log._make(map(np.concatenate, zip(*parts, strict=True)))
     log = log.where(np.argsort(keys_of(log.rows, log.cols), kind="stable"))
     known = Pairs.of(log.where(~log.held), len(rows))

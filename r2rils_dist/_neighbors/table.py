@@ -77,7 +77,7 @@ def neighbor_table(
     )
     counts = totals.col_counts[columns]
     bounds = list(pairwise(_ranges(counts)))
-    pieces = tasks.map(_lists_of, [(columns[a:b], counts[a:b]) for a, b in bounds], "neighbors", job)
+    pieces = tasks.map(_lists_of, [(columns[a:b], counts[a:b]) for a, b in bounds], "find-neighbors", job)
     shape = len(columns), job.width
     if 8 * shape[0] * shape[1] > tasks.table_bytes:
         shelved = [[tasks.shelve(in_pieces(array, _PIECE_BYTES)) for array in piece] for piece in pieces]

@@ -38,7 +38,6 @@ class Columns:
         self._log_mass = np.where(totals.col_counts > 0, np.log(masses) - typical, 0).astype(np.float32)
         self._log_rising, self.demand = {}, {}
         for half_life, lately in totals.lately.items():
-            assert totals.ever is not None
             scaled = lately * (totals.ever.sum() / lately.sum())
             rising = (scaled + _PRIOR_EVENTS) / (totals.ever + _PRIOR_EVENTS)
             self._log_rising[half_life] = np.log(rising).astype(np.float32)

@@ -29,7 +29,8 @@ log = logging.getLogger("r2rils_dist.solver")
 
 Choice = dict[str, Any]
 
-_LEAST_TASK_BYTES, _MOST_TABLE_BYTES = 16 * MIB, 512 * MIB
+_LEAST_TASK_BYTES, _AMPLE_BYTES = 16 * MIB, 64 * MIB  # with less, a task scans the store more often
+_MOST_TABLE_BYTES = 128 * MIB  # a larger table goes to the temporary folder
 
 
 def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool | None) -> Choice:
@@ -111,14 +112,16 @@ def _by_user(factors: Factors, matrix: Matrix) -> tuple[Any, Any]:
 
 
 def _tasks(engine: Engine) -> Tasks:
-    """What the memory plan leaves free, and half of what it needs for a pass, since none is running."""
+    """Tasks take the place of the engine's resident blocks and of its passes, and so keep to its plan."""
     plan = engine.plan
     assert plan is not None
+    engine.drop_caches()
     threads = -(-plan.threads // max(len(plan.workers), 1))
-    free = max(plan.allowance.comfortable_bytes - plan.expected, 0) + max(plan.needed - LIBRARIES, 0) / 2
-    here = memory_budget(None) - plan.client if plan.workers else free
-    task_bytes = max(int(free / 2 / threads), _LEAST_TASK_BYTES)
-    return Tasks(engine.client, threads, task_bytes, int(min(here / 2, _MOST_TABLE_BYTES)), engine.shelf.copy)
+    spare = max(plan.allowance.comfortable_bytes - plan.needed, 0)
+    freed = min(max(plan.expected - plan.needed, _AMPLE_BYTES), spare) + (plan.needed - LIBRARIES) / 4
+    here = memory_budget(None) - plan.client if plan.workers else spare
+    task_bytes, table_bytes = max(freed / threads, _LEAST_TASK_BYTES), min(here / 3, _MOST_TABLE_BYTES)
+    return Tasks(engine.client, threads, int(task_bytes), int(table_bytes), engine.shelf.copy)
 
 
 def _log_choice(mix: Mix, trials: list[BlendTrial]) -> None:

@@ -69,7 +69,6 @@ def search_blend(
 
 def _demand_moves(totals: Totals, columns: Columns) -> bool:
     """Whether the trends make the latest entries' columns more likely. All rows tell, not only a sample."""
-    assert totals.ever is not None
     old, half_lives = totals.ever > 0, _TIME["half_life"]
 
     def likelihood(trend: float, half_life: float = 0.0) -> float:
