@@ -9,7 +9,7 @@ import numpy as np
 
 from .._readers import read_options
 from .._report import Report
-from .._runtime.views import views
+from .._runtime.views import filling, views
 from .._store import DEFAULT_DUPLICATES
 from . import completed
 from .arguments import Memory, flag, side_of
@@ -92,6 +92,15 @@ class Model(RankMethods, PredictMethods):
     def to_dask_array(self, *, chunks: Any = "auto", clip: bool | None = None) -> Any:
         """The completed matrix, lazily. ``row_factors.index`` and ``col_factors.index`` label its axes."""
         return completed.dask_array(self._clipping(clip), chunks)
+
+    def fill(self, data: Any, *, rows: Any = None) -> Any:
+        """``data`` with its gaps filled by this model alone, in any form that the function ``fill`` takes.
+
+        Cells are matched by their labels, or else by position. New rows and columns are folded in from their
+        known values, and a column that has no value here or in the training data stays missing. ``rows``
+        names the dimension of the model's rows; by default the first, or time if there are more than two.
+        """
+        return filling().fill_by_model(self, data, rows)
 
     def svd(self, *, biases: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``U, s, Vt`` of the product of the factors; with ``biases``, of the whole unclipped matrix."""
