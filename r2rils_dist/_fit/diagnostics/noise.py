@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _MEDIAN = 0.6745  # of |z|, for a standard normal z
 HEAVY = 0.25  # the tail share from which the robust loss is tried
 _STRAY, _FAR = 4.0, 5.0  # in standard deviations: what counts as the tail, and what error bars need not hold
 _INSIDE = 0.92  # the share of Gaussian errors between 0.1 and 3 standard deviations
+_NARROWEST = 0.02  # the least factor on an error bar
 _IN_A_BIN, _MOST_BINS = 120, 24
 # A bin's spread is the mean of its errors between these quantiles, against the same of a normal z. That is
 # steadier than the quantile at 0.9, and sets the 90 % interval nearly as well.
@@ -71,9 +73,9 @@ def noise_profile(
     by_column, of_others = _column_factors(_relative(errors, bins), places)
     errors = errors / of_others
     if without_strays:
-        kept = _relative(errors, bins) <= _FAR
+        kept = _relative(errors, bins, _FROM) <= _FAR
         bins = [members[kept[members]] for members in bins]
-    logs = np.log(np.maximum([_spread(errors[members]) for members in bins], 1e-6))
+    logs = np.log(np.maximum([_spread(errors[members]) for members in bins], _NARROWEST))
     chance = _BIN_ERROR**2 * len(bins) / len(errors)
     uneven = len(bins) > 1 and _stands_out(float(np.var(logs, ddof=1)), chance, len(bins) - 1)
     if not uneven and by_column is None and not by_scale:
@@ -103,12 +105,16 @@ def _bins(predictions: np.ndarray) -> list[np.ndarray]:
     return np.array_split(np.argsort(predictions), count)
 
 
-def _relative(errors: np.ndarray, bins: list[np.ndarray]) -> np.ndarray:
-    """In the standard deviations that each bin's median stands for."""
-    result, floor = np.empty_like(errors), 1e-3 * float(np.median(errors)) + 1e-12
-    for members in bins:
-        some = errors[members]
-        result[members] = some * (_MEDIAN / max(np.partition(some, len(some) // 2)[len(some) // 2], floor))
+def _relative(errors: np.ndarray, bins: list[np.ndarray], share: float = 0.5) -> np.ndarray:
+    """In the standard deviations that this quantile of each bin stands for.
+
+    Where predictions are clipped to a common value, most errors of a bin may be zero. So it has a floor.
+    """
+    quantiles = [np.partition(errors[members], k := int(share * len(members)))[k] for members in bins]
+    result, floor = np.empty_like(errors), 0.2 * float(np.median(quantiles)) + 1e-12
+    normal = NormalDist().inv_cdf(0.5 + share / 2)
+    for members, quantile in zip(bins, quantiles, strict=True):
+        result[members] = errors[members] * (normal / max(quantile, floor))
     return result
 
 

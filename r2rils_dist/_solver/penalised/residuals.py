@@ -20,6 +20,7 @@ from .problem import Pair, PenalisedProblem
 
 # A sample is a share of all entries, within bounds. That keeps its cost a small part of a trial's.
 _SHARE, _FEWEST, _MOST = 0.01, 8_000, 200_000
+_THINNER = 3  # the sample of training entries, which has only to show a heavy tail
 
 
 class Sample(NamedTuple):
@@ -44,7 +45,7 @@ def sampled_residuals(
     """The held-out error and the samples, in one pass. ``fitted`` needs no arrays over the lines."""
     entries, held_share = problem.engine.matrix.n_entries, problem.view.held_share
     size = min(max(_SHARE * entries, _FEWEST), _MOST)
-    strides = tuple(max(share * entries / size, 1.0) for share in (held_share, 1 - held_share))
+    strides = tuple(max(share * entries / size, 1.0) for share in (held_share, _THINNER * (1 - held_share)))
     args = (*Z, *problem.mass, problem.error_mask, limits, problem.lanes, fitted, strides)
     ((total, mass), *parts), _ = problem.rows.sweep(Pass("error", _sample, args))
     held, training = (Sample(*map(np.concatenate, zip(*blocks, strict=True))) for blocks in parts)
@@ -68,7 +69,7 @@ def _sample(
         if len(entries.weights):
             picks = picks[np.random.default_rng(block.first_row).random(len(picks)) < entries.weights[picks]]
         i, j = np.searchsorted(entries.indptr, picks, "right") - 1, entries.indices[picks].astype(np.intp)
-        p, q = lanes.unpadded(R.take(i, axis=0)), lanes.unpadded(C.take(j, axis=0))
+        p, q = (_unpadded(Z.take(lines, axis=0), lanes) for Z, lines in ((R, i), (C, j)))
         predicted, deviations = lane_predictions(p, q).astype(np.float64), np.ones(len(picks))
         if with_bars and fitted.noise is not None:
             vp, vq = _variances(fitted, row_mass[i, 0]), _variances(fitted.transposed(), col_mass[j, 0])
@@ -80,6 +81,11 @@ def _sample(
     total = squared_error(block.held, R, C, mask, limits)
     error = np.array([total, block.held.masses().sum()])
     return error, of(block.held, strides[0], True), of(block.entries, strides[1], False)
+
+
+def _unpadded(Z: np.ndarray, lanes: Lanes) -> np.ndarray:
+    """With no copy, where the padding has room for a bias."""
+    return Z[:, : lanes.rank + 1] if lanes.rank < lanes.width else lanes.unpadded(Z)
 
 
 def _variances(fitted: FittedObjective, mass: np.ndarray) -> np.ndarray:
