@@ -24,6 +24,8 @@ from .objective import IterateStats, Loss, Prior, SquaredLoss
 _MEDIAN_SQUARE = 0.455  # of a standard normal number
 _FASTEST_FALL = 9.0  # of t² in an iteration, so that a line which lags can catch up before it loses weight
 _APPROACH_FALL, _LONGEST_APPROACH = 6.0, 16  # the same from one solve for the rows to the next; their number
+# The least t² against a plain ridge. One that is too strong for the noise leaves large errors in large lines.
+_BY_RIDGE = 4.0
 _LEAST_LIMIT = 1e-24
 
 
@@ -68,7 +70,7 @@ class RobustLoss(NamedTuple):
         median = square_at(stats.loss_sums, 0.5)
         variance = 0.0 if noise is None else min(max(noise - stats.squared_error / total, 0), median)
         limit = max(THRESHOLD_DEVIATIONS**2 * (median + variance) / _MEDIAN_SQUARE, _LEAST_LIMIT)
-        limit = max(limit, self.limit / _FASTEST_FALL)
+        limit = max(limit, self.limit / _FASTEST_FALL, _BY_RIDGE * prior.ridge if noise is None else 0.0)
         if abs(math.log(limit / self.limit)) < 0.1:  # or it might never settle between two bins
             limit = self.limit
         new = self._replace(limit=_edge(limit))
