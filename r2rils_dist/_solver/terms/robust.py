@@ -18,14 +18,15 @@ import numpy as np
 
 from ..._kernels.entries import Entries
 from ..._kernels.robust import BINS, EDGES, LOGS, SQUARES, WEIGHT, square_at, working_values
-from ..fitted import THRESHOLD_DEVIATIONS
-from .objective import IterateStats, Loss, Prior, SquaredLoss
+from ..fitted import THRESHOLD_DEVIATIONS, Side
+from .objective import IterateStats, Loss, Moments, Prior, SquaredLoss
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal number
 _FASTEST_FALL = 9.0  # of t² in an iteration, so that a line which lags can catch up before it loses weight
-_APPROACH_FALL, _LONGEST_APPROACH = 6.0, 16  # the same from one solve for the rows to the next; their number
-# The least t² against a plain ridge. One that is too strong for the noise leaves large errors in large lines.
-_BY_RIDGE = 4.0
+_APPROACH_FALL, _LONGEST_APPROACH = 4.0, 16  # the same from one solve for the rows to the next; their number
+# A penalty that is not learned may be too strong for the noise, and then leaves large errors in large lines.
+# So t² is at least these multiples of a plain ridge, and of the mean squared error that the biases' leaves.
+_BY_RIDGE, _BY_BIASES = 4.0, 50.0
 _LEAST_LIMIT = 1e-24
 
 
@@ -66,11 +67,15 @@ class RobustLoss(NamedTuple):
 
     def recalibrated(self, stats: IterateStats, prior: Prior) -> Self:
         """A prediction's own variance counts too, since the fit has taken up that much of the noise."""
-        total, noise = float(stats.loss_sums[:, WEIGHT].sum()), prior.fitted().noise
-        median = square_at(stats.loss_sums, 0.5)
-        variance = 0.0 if noise is None else min(max(noise - stats.squared_error / total, 0), median)
-        limit = max(THRESHOLD_DEVIATIONS**2 * (median + variance) / _MEDIAN_SQUARE, _LEAST_LIMIT)
-        limit = max(limit, self.limit / _FASTEST_FALL, _BY_RIDGE * prior.ridge if noise is None else 0.0)
+        fitted, median = prior.fitted(), square_at(stats.loss_sums, 0.5)
+        total, variance, least = float(stats.loss_sums[:, WEIGHT].sum()), 0.0, _LEAST_LIMIT
+        if fitted.noise is None:
+            sides = zip((fitted.rows, fitted.cols), stats.moments, strict=True)
+            least += max(_BY_RIDGE * prior.ridge, *(_for_biases(*side, total) for side in sides))
+        else:
+            variance = min(max(fitted.noise - stats.squared_error / total, 0), median)
+        limit = THRESHOLD_DEVIATIONS**2 * (median + variance) / _MEDIAN_SQUARE
+        limit = max(limit, least, self.limit / _FASTEST_FALL)
         if abs(math.log(limit / self.limit)) < 0.1:  # or it might never settle between two bins
             limit = self.limit
         new = self._replace(limit=_edge(limit))
@@ -96,3 +101,13 @@ class RobustLoss(NamedTuple):
 
 def _edge(square: float) -> float:
     return float(EDGES[min(int(np.searchsorted(EDGES, square)), BINS - 1)])
+
+
+def _for_biases(side: Side, moments: Moments, total: float) -> float:
+    """The least t² that leaves a line with a large bias its weight, against the biases' fixed penalty."""
+    lane, penalty = side.penalty.shape[1] - 1, side.penalty[2, -1]
+    if not side.biased or not moments.squares[lane] > 0:
+        return 0.0
+    mass = moments.squares_by_mass[lane] / moments.squares[lane]
+    mean_square = moments.squares_by_mass[lane] / total
+    return float(_BY_BIASES * mean_square * (penalty / (mass + penalty)) ** 2)
