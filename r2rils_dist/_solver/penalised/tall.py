@@ -6,8 +6,10 @@ shares it out over the threads.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +22,7 @@ from ..._runtime.slices import row_slices
 T = TypeVar("T")
 
 _NUMBERS_AT_A_TIME = 2**17
-_LEAST_PART, _MOST_PARTS = 2**18, 16  # a part's numbers must be worth starting a thread for
+_LEAST_PART, _MOST_PARTS = 2**18, 16  # a part's numbers must be worth handing to a thread
 
 
 def runs_of(Z: np.ndarray) -> Iterator[slice]:
@@ -42,8 +44,13 @@ def in_parts(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
     parts = [slice(len(Z) * k // count, len(Z) * (k + 1) // count) for k in range(count)]
     if count == 1 or (threads := local_threads()) == 1:
         return [function(lines) for lines in parts]
-    with ThreadPoolExecutor(min(threads, count), "r2rils-columns") as pool:
-        return list(pool.map(call, parts))
+    return list(_pool(threads, os.getpid()).map(call, parts))
+
+
+@lru_cache(1)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads for each call would take a tenth of a fit. They do not survive a fork."""
+    return ThreadPoolExecutor(threads, "r2rils-columns")
 
 
 def in_runs(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
