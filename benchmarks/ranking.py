@@ -1,11 +1,13 @@
-"""Implicit feedback at rank 64, against the ALS of implicit and of Spark, each tuned on the test set.
+"""The factors of implicit feedback at rank 64, against the ALS of implicit and of Spark, each tuned on the test set.
 
 small     NDCG@10 on ml-latest-small and Last.fm, with no option but the rank
 gowalla   recall@20 on Gowalla, from its files as they are, at ranks 64 and 256
 speed     with settings given, our time to each peer's final NDCG@10; and what the search costs
-scale     100 million generated interactions on two workers, against the memory plan
+scale     100 million generated interactions of 200,000 columns, with neighbours, on two workers,
+          against the memory plan
 
-A peer gets every entry as one interaction. The speed case scores all solvers on the same 5,000 rows.
+A peer gets every entry as one interaction. The speed and scale cases score 5,000 rows.
+What neighbours and times add is measured in ``lists.py``.
 """
 
 import re
@@ -16,6 +18,7 @@ import time
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import r2rils_dist as rd
@@ -74,7 +77,7 @@ def peer_row(args, data, name, timing=False):
 
 def default_fit(name, train, test, rank, k, **reading):
     began = time.process_time()
-    model = complete(train, rank, feedback="implicit", **reading)
+    model = complete(train, rank, feedback="implicit", neighbors=False, **reading)
     spent, found = time.process_time() - began, model.evaluate_ranking(test, k, **reading)
     settings = described({"rank": rank, "ridge": model.report.ridge, "zero_weight": model.report.zero_weight})
     ours = {"solver": "ours", "settings": settings, "NDCG": found.ndcg, "recall": found.recall}
@@ -116,7 +119,9 @@ def race(args, data):
 
     @cache
     def run(**options):
-        seconds, model = timed(complete, data.train, args.rank, feedback="implicit", **options)
+        seconds, model = timed(
+            complete, data.train, args.rank, feedback="implicit", neighbors=False, **options
+        )
         row = {"data": data.name, "solver": "ours", "NDCG": ndcg(*factors_of(model, data.shape))}
         return row | {"seconds": seconds, "iterations": model.report.iterations}, model.report
 
@@ -138,17 +143,18 @@ def race(args, data):
 
 def scale(args):
     """The real commands, in processes of their own."""
-    shape, entries = sets.SIZES["tiny"] if args.tiny else ((480_189, 17_770), 10**8)
+    shape, entries = sets.SIZES["tiny"] if args.tiny else ((1_000_000, 200_000), 10**8)
     r2rils, store = [sys.executable, "-m", "r2rils_dist"], args.out / "kept" / f"interactions-{entries}"
     test = store.with_suffix(".parquet")
     if not store.exists():
-        size = ["--shape", *map(str, shape), f"--entries={entries}", f"--rank={args.rank}"]
+        size = ["--shape", *map(str, shape), f"--entries={entries}", "--rank=8"]
         store.parent.mkdir(parents=True, exist_ok=True)
         made = ["synth", "--kind=interactions", *size, f"--test={test}", f"--out={store}", "--overwrite"]
         subprocess.run([*r2rils, *made], check=True, stdout=subprocess.DEVNULL)
     if args.tune:
         return
     options = [f"--rank={args.rank}", "--feedback=implicit", "--ridge=0.01", "--zero-weight=10"]
+    options += ["--neighbors", f"--max-iter={args.max_iter}"]
     options += ["--workers=2", "--threads=1", "--memory=2GiB"]
     with tempfile.TemporaryDirectory(dir=args.out) as folder:
         command = [*r2rils, "fit", store, *options, f"--out={folder}/model"]
@@ -159,10 +165,15 @@ def scale(args):
             peak_memory(process.pid) as peaks,
         ):
             log = process.communicate()[1]
+        (args.out / "ranking-scale.log").write_text(log)
         if process.returncode:
             raise SystemExit(f"The fit failed:\n{log}")
         model = rd.load_model(f"{folder}/model")
-        found, report, client = model.evaluate_ranking(test), model.report, peaks.pop(process.pid, 0)
+        pairs = pd.read_parquet(test)
+        scored = pairs[
+            pairs.row.isin(pairs.row.drop_duplicates().sample(frac=1, random_state=0)[:SCORED_ROWS])
+        ]
+        found, report, client = model.evaluate_ranking(scored), model.report, peaks.pop(process.pid, 0)
     row = {"entries": entries, "iterations": report.iterations, "seconds": report.seconds, "NDCG": found.ndcg}
     row |= {"most popular": found.popular.ndcg, "client MiB": client // MIB}
     plan = " ".join(re.findall(r"(?i)memory plan.*", log))
@@ -176,6 +187,7 @@ def main(argv=None):
     parser = parser_for(__doc__, tunes=True)
     sets.add_data_argument(parser)
     parser.add_argument("--rank", type=int, default=64)
+    parser.add_argument("--max-iter", type=int, default=100, help="of the scale case")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--peers", nargs="*", choices=INTERACTION_PEERS, default=list(INTERACTION_PEERS))
     both = ["gowalla", "generated"]
