@@ -1,4 +1,4 @@
-"""The factors of implicit feedback at rank 64, against the ALS of implicit and of Spark, each tuned on the test set.
+"""Implicit factors at rank 64, against the ALS of implicit and of Spark, each tuned on the test set.
 
 small     NDCG@10 on ml-latest-small and Last.fm, with no option but the rank
 gowalla   recall@20 on Gowalla, from its files as they are, at ranks 64 and 256

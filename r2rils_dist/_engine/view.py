@@ -96,7 +96,7 @@ class View:
         events = None if self.cut is None else self.cut.events[first_row]()
         mask, held_indptr = self.held_out(entries, first_row, events)
         kept, held = split(entries, mask, held_indptr)
-        if self.graded_from is not None and block.weights is not None:  # so all trials are scored alike
+        if self.implicit and block.weights is not None:  # so all trials are scored alike
             held = held._replace(weights=np.divide(block.weights[mask], self.weight_unit, dtype=self.dtype))
         if self.cut is None or events is None:
             return self._filtered(kept, offset), held
@@ -125,6 +125,8 @@ class View:
         if self.graded_from is not None:
             grades = graded_weights(block.values, self.graded_from)
             weights = grades if weights is None else grades * weights
+        elif self.implicit and weights is not None:
+            weights = weights * block.values  # of a repeated pair, the sum of its events' weights
         if weights is None or self.weight_unit is None:
             return np.empty(0, self.dtype)
         return np.divide(weights, self.weight_unit, dtype=self.dtype)

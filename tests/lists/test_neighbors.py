@@ -11,7 +11,7 @@ import r2rils_dist as rd
 from r2rils_dist._neighbors import table
 from r2rils_dist._runtime.control import job_control
 from tests.lists.logs import as_dense, dense_scores, dense_similarities, local_tastes
-from tests.problems import interactions
+from tests.problems import completed, interactions
 
 SHAPES = pytest.mark.parametrize("shape", [(400, 190), (150, 200)], ids=["tall", "wide"])
 GIVEN = {"ridge": 0.02, "zero_weight": 5}
@@ -150,3 +150,23 @@ def test_weights_are_confidences_so_an_old_taste_of_little_weight_gives_way(shap
         for data, options in [(log, {"weights": "w"}), (log[["user", "item"]], {}), (new, {})]
     )
     assert weighted > 0.9 * removed > 1.2 * ignored
+
+
+def test_the_weights_of_a_repeated_pair_add_up():
+    rows, cols = np.nonzero(local_tastes())
+    log = pd.DataFrame({"user": rows, "item": cols, "w": np.random.default_rng(0).uniform(0.2, 2, len(rows))})
+    parted = pd.concat([log[::2], *(log[1::2].assign(w=share * log.w) for share in (0.1, 0.9))])
+    whole, summed = (fit(data, weights="w", tol=1e-6, **GIVEN) for data in (log, parted))
+    np.testing.assert_allclose(completed(summed), completed(whole), atol=2e-3)
+    folded = summed.fold_in(parted, weights="w")
+    np.testing.assert_allclose(completed(folded), completed(summed), atol=2e-3)
+
+
+def test_the_estimator_scores_the_same_lists():
+    X, test = split(local_tastes(each=12))
+    train, test = np.argwhere(X), np.argwhere(test == 1)
+    estimator = rd.R2RILSRegressor(rank=3, feedback="implicit").fit(train, np.ones(len(train)))
+    blended, plain = (
+        estimator.model_.evaluate_ranking(tuple(test.T), neighbors=use).ndcg for use in (True, False)
+    )
+    assert estimator.score(test, np.ones(len(test))) == blended > plain

@@ -23,12 +23,13 @@ _FIRST_RANK = 16
 
 def first_candidate(settings: Settings, matrix: Matrix) -> Candidate:
     zero_weight = settings.zero_weight or FIRST_ZERO_WEIGHT
+    graded = matrix.mean_weight is None if settings.graded is None else settings.graded
     return Candidate(
         "implicit",
         settings.rank or min(_FIRST_RANK, *matrix.shape),
         settings.ridge or rounded(FIRST_RIDGE * (1 + FIRST_ZERO_WEIGHT) / (1 + zero_weight)),
         zero_weight=zero_weight,
-        graded=matrix.values.low < matrix.values.high and settings.graded is not False,
+        graded=matrix.values.low < matrix.values.high and graded,
     )
 
 
@@ -47,8 +48,9 @@ class ImplicitSearch:
             if not higher.error < (1 - _RANK_GAIN) * best.error:
                 break
             best = higher
-        if first.graded and s.graded is None and None in (s.ridge, s.zero_weight):
-            best = least_error(best, self._trial(best.candidate._replace(graded=False)))
+        values = self._matrix.values
+        if values.low < values.high and s.graded is None and None in (s.ridge, s.zero_weight):
+            best = least_error(best, self._trial(best.candidate._replace(graded=not first.graded)))
         chosen = best.candidate
         for name in ("ridge", "zero_weight"):
             if getattr(s, name) is None:
