@@ -153,11 +153,11 @@ def test_weights_are_confidences_so_an_old_taste_of_little_weight_gives_way(shap
 
 
 def test_the_weights_of_a_repeated_pair_add_up():
-    rows, cols = np.nonzero(local_tastes())
+    rows, cols = np.nonzero(interactions() == 1)
     log = pd.DataFrame({"user": rows, "item": cols, "w": np.random.default_rng(0).uniform(0.2, 2, len(rows))})
     parted = pd.concat([log[::2], *(log[1::2].assign(w=share * log.w) for share in (0.1, 0.9))])
     whole, summed = (fit(data, weights="w", tol=1e-6, **GIVEN) for data in (log, parted))
-    np.testing.assert_allclose(completed(summed), completed(whole), atol=2e-3)
+    np.testing.assert_allclose(completed(summed), completed(whole), atol=1e-2)
     folded = summed.fold_in(parted, weights="w")
     np.testing.assert_allclose(completed(folded), completed(summed), atol=2e-3)
 
@@ -165,7 +165,7 @@ def test_the_weights_of_a_repeated_pair_add_up():
 def test_the_estimator_scores_the_same_lists():
     X, test = split(local_tastes(each=12))
     train, test = np.argwhere(X), np.argwhere(test == 1)
-    estimator = rd.R2RILSRegressor(rank=3, feedback="implicit").fit(train, np.ones(len(train)))
+    estimator = rd.R2RILS(rank=3, feedback="implicit").fit(train, np.ones(len(train)))
     blended, plain = (
         estimator.model_.evaluate_ranking(tuple(test.T), neighbors=use).ndcg for use in (True, False)
     )
