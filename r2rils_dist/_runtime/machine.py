@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from numbers import Real
 from pathlib import Path
 
@@ -36,7 +37,12 @@ def local_threads() -> int:
 
 def _cores_allowed() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *cgroup_cores()])
+    return min([cores, *_quotas()])
+
+
+@cache
+def _quotas() -> tuple[int, ...]:
+    return tuple(cgroup_cores())
 
 
 def memory_budget(memory: float | str | None) -> int:
