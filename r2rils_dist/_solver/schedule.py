@@ -135,6 +135,7 @@ class LearnedSchedule(Schedule):
     """The first step is taken under a plain ridge."""
 
     goal: LearnedPrior
+    brief: bool = False  # a trial that only takes features away from a fit, which shows at once
 
     learns_scales = True
 
@@ -159,6 +160,8 @@ class LearnedSchedule(Schedule):
 
     def own_tolerance(self, iteration: int) -> float:
         """It rises with the work, and with the iterations: EM has a long tail that hardly shows."""
+        if self.brief:
+            return math.inf
         work = self.goal.masses[0].total * self.goal.lanes.width
         first = _TRIAL_TOL if self.trial else min(max(work / _WORK_FOR_TOLERANCE, _TIGHTEST), _LOOSEST)
         return first * (1 + (iteration / _DOUBLED_AFTER) ** 2)

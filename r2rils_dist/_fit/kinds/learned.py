@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,13 @@ class LearnedKind(PenalisedKind):
         if trial and candidate.biases is None:
             loaded = next((s.candidate.features for s in ledger.scores if math.isfinite(s.rmse)), loaded)
 
+        source, start = ledger.anchored(candidate)
+        brief = trial and source is not None and bool(start.learned) and candidate.features != loaded
+
         def set_up(rank: int) -> tuple[PenalisedProblem, Objective, Schedule]:
             problem = self.problem(candidate._replace(rank=rank, features=loaded), ledger, trial)
-            return problem, *self.terms(candidate, problem, trial)
+            objective, schedule = self.terms(candidate, problem, trial)
+            return problem, objective, replace(schedule, brief=brief)
 
         first, refused = self._first_rank(candidate, ledger), self.workspace.shortfalls.append
         return AdaptiveRank(set_up, self.settings, first, candidate.rank, refused)
@@ -81,7 +86,7 @@ class LearnedKind(PenalisedKind):
 
     def terms(
         self, candidate: Candidate, problem: PenalisedProblem, trial: bool
-    ) -> tuple[Objective, Schedule]:
+    ) -> tuple[Objective, LearnedSchedule]:
         used = ("pattern" in candidate.features, "given" in candidate.features)
         prior = LearnedPrior(problem.lanes, problem.masses, regressions(problem, *used))
         schedule = LearnedSchedule(prior, trial, self.settings.tol, self.settings.inner_tol)
