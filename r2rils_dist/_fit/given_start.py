@@ -134,7 +134,6 @@ def _from_model(
     )
     alike = settings.rank == model.rank and settings.feedback == model.report.feedback
     as_it_is = alike and model.report.ridge > 0
-    factors = factors.widened(model.rank)
     V = (factors.Q if as_it_is else directions(factors))[known].astype(np.float64, copy=False)
     col_bias = factors.col_bias[known].astype(np.float64)
     V[known < 0], col_bias[known < 0] = 0, 0

@@ -129,8 +129,8 @@ class Job:
     def _start(self, candidate: Candidate, number: int) -> Start:
         if number:
             return Start(random=True)
-        start = self._kind(candidate).warm_start(candidate, self.ledger)
-        return start or self.workspace.init.at(candidate.rank)
+        kind = self._kind(candidate)
+        return kind.warm_start(candidate, self.ledger) or kind.given_start(candidate)
 
     def _set_aside(self, candidate: Candidate, result: Result) -> Result:
         """Only this stays of a fit that has ended, so that the next one has all the memory."""

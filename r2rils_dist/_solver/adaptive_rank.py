@@ -11,7 +11,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from .terms.objective import Objective
 
 log = logging.getLogger("r2rils_dist.solver")
 
-_NARROWEST = 7
+_NARROWEST, _SPARE = 7, 2
 # A fit's work is its entries, and so many for each row and column, times the width. It starts as wide as
 # costs next to nothing. A small one keeps that width, since another would cost more to compile than it saves.
 _SLIGHT_WORK, _ENTRIES_A_LINE = 2e7, 8
@@ -43,9 +43,15 @@ _WORTH_DROPPING = 0.25  # of the components
 _PROGRESS = ("widest", "age", "weakest", "wanted")
 
 
-def first_rank(matrix: Matrix, most: int) -> int:
-    """The rank at which a fit starts."""
-    rank = _NARROWEST
+class RankRange(NamedTuple):
+    first: int  # at which a fit starts
+    most: int
+    pinned: int = 0  # the leading components that an earlier model gave, which keep their places and axes
+
+
+def first_rank(matrix: Matrix, most: int, pinned: int = 0) -> int:
+    """The rank at which a fit starts. Spare components beside pinned ones show if more are supported."""
+    rank = max(_NARROWEST, padded_width(pinned + 1 + _SPARE, 4) - 1)
     while rank < most and _is_slight(matrix, min(2 * rank + 1, most)):
         rank = 2 * rank + 1
     return min(rank, most)
@@ -66,7 +72,7 @@ class AdaptiveState(PenalisedState):
 
 
 class AdaptiveRank(Penalised):
-    """The loop at a rank that follows the data, from ``first`` up to ``most``.
+    """The loop at a rank that follows the data.
 
     ``set_up(rank)`` plans the memory for a rank, or refuses. ``refused`` is told why the fit stays narrow.
     """
@@ -75,14 +81,13 @@ class AdaptiveRank(Penalised):
         self,
         set_up: Callable[[int], tuple[PenalisedProblem, Objective, Schedule]],
         settings: Settings,
-        first: int,
-        most: int,
+        ranks: RankRange,
         refused: Callable[[str], Any],
     ) -> None:
-        super().__init__(*set_up(first), settings)
+        super().__init__(*set_up(ranks.first), settings)
         self._set_up, self._settings, self._refused = set_up, settings, refused
-        self._first, self._most = first, most
-        self._narrows = not _is_slight(self.problem.engine.matrix, most)
+        self._first, self._most, self._pinned = ranks
+        self._narrows = not _is_slight(self.problem.engine.matrix, ranks.most)
 
     @property
     def _rank(self) -> int:
@@ -136,7 +141,7 @@ class AdaptiveRank(Penalised):
             self.problem, state.objective.loss, state.Z, masks, self._rank - old.rank, rng
         )
         rows, cols = (side.constant @ old.bias(k) or 1.0 for k, side in enumerate(prior.penalties()))
-        opening = self.schedule.opening(InitialEstimates(prior.spread, (rows, cols), False, False))
+        opening = self.schedule.opening(InitialEstimates(prior.spread, (rows, cols), False, self._pinned > 0))
         begun = self._begin(C, state.objective._replace(prior=opening))
         return AdaptiveState(**vars(begun) | {"iteration": state.iteration}, widest=self._rank)
 
@@ -146,7 +151,9 @@ class AdaptiveRank(Penalised):
         if not self._narrows or not isinstance(prior, LearnedPrior) or state.age < _SETTLED:
             return state
         strengths = prior.strengths()
-        kept = np.flatnonzero(strengths >= min(_DYING, strengths.max()))
+        kept = np.flatnonzero(
+            (strengths >= min(_DYING, strengths.max())) | (np.arange(old.rank) < self._pinned)
+        )
         if len(kept) > (1 - _WORTH_DROPPING) * old.rank:
             return state
         log.info("The data supports fewer components: narrowing to rank %d.", len(kept))

@@ -83,6 +83,10 @@ class Kind(ABC):
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
         """Score a finished trial on the held-out entries."""
 
+    def given_start(self, candidate: Candidate) -> Start:
+        """The user's ``init``, for a fit that takes nothing over."""
+        return self.workspace.init.at(candidate.rank)
+
     def choose_lists(self, candidate: Candidate, ledger: Ledger) -> dict[str, Any] | None:
         """After the search: the settings of what the lists add to the factors, as plain values."""
         return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._engine.sizes import PATTERN, Needs
 from ..._options import Settings
-from ..._solver.adaptive_rank import AdaptiveRank, first_rank
+from ..._solver.adaptive_rank import AdaptiveRank, RankRange, first_rank
 from ..._solver.factors import Factors
 from ..._solver.method import Method, Result, Start
 from ..._solver.penalised.features import add_features, regressions
@@ -65,19 +65,21 @@ class LearnedKind(PenalisedKind):
             objective, schedule = self.terms(candidate, problem, trial)
             return problem, objective, replace(schedule, brief=brief)
 
-        first, refused = self._first_rank(candidate, ledger), self.workspace.shortfalls.append
-        return AdaptiveRank(set_up, self.settings, first, candidate.rank, refused)
-
-    def _first_rank(self, candidate: Candidate, ledger: Ledger) -> int:
-        """That of the fit that this one goes on with, or else the one for the matrix's size."""
-        record = ledger.run or ledger.anchored(candidate)[1].learned
-        if record:
-            return int(record.get("rank", candidate.rank))
-        earlier = self.workspace.init.model
-        return min(
-            max(first_rank(self.matrix, candidate.rank), 0 if earlier is None else earlier._factors.rank),
-            candidate.rank,
+        return AdaptiveRank(
+            set_up, self.settings, self._ranks(candidate, ledger), self.workspace.shortfalls.append
         )
+
+    def _ranks(self, candidate: Candidate, ledger: Ledger) -> RankRange:
+        """It starts at the rank of the fit that it goes on with, or else at one for the matrix's size."""
+        given, record = self.workspace.init.start, ledger.run or ledger.anchored(candidate)[1].learned
+        pinned = 0 if given.V is None or given.col_bias is None else given.V.shape[1]
+        first = (
+            record.get("rank", candidate.rank) if record else first_rank(self.matrix, candidate.rank, pinned)
+        )
+        return RankRange(first, candidate.rank, pinned)
+
+    def given_start(self, candidate: Candidate) -> Start:
+        return self.workspace.init.start
 
     def add_features(self, problem: PenalisedProblem, candidate: Candidate, ledger: Ledger) -> None:
         given = self.given_features() if "given" in candidate.features else (None, None)
