@@ -251,3 +251,16 @@ def test_the_imputer_takes_dask_collections(client):
         filled = rd.R2RILSImputer(2, **FAST).fit_transform(lazy)
         assert type(filled) is type(lazy)
         np.testing.assert_allclose(filled.compute(), expected, atol=1e-6)
+
+
+def test_a_column_of_times_reaches_the_model():
+    user, item = np.nonzero(np.random.default_rng(0).random((80, 40)) < 0.3)
+    X = pd.DataFrame(
+        {"user": user, "item": item, "day": pd.Timestamp("2024-01-01") + pd.to_timedelta(item, "D")}
+    )
+    options = {"feedback": "implicit", "ridge": 0.01, "zero_weight": 5, "time": "day"}
+    fitted = rd.R2RILS(3, **options).fit(X, np.ones(len(X)))
+    pd.testing.assert_frame_equal(fitted.model_.recommend(0), rd.complete(X, 3, **options).recommend(0))
+    assert fitted.model_.report.blend is not None
+    with pytest.raises(rd.InputError, match="time='when' is no column of X"):
+        fitted.set_params(time="when").fit(X, np.ones(len(X)))

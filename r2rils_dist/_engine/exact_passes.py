@@ -53,7 +53,7 @@ def mean_squares(engine: Engine, col_squares: np.ndarray) -> tuple[np.ndarray, n
 
 def _mean_squares(block: BlockData, col_squares: np.ndarray) -> Sums:
     (indptr, indices, values, _), n = block.entries, len(col_squares)
-    totals, counts = np.zeros(n), np.zeros(n)
+    totals, counts = block.zeros((n,), float), block.zeros((n,), float)
     add_mean_squares(indptr, indices, values, col_squares, block.out, totals, counts)
     return totals, counts
 

@@ -54,8 +54,8 @@ def _apply(
 ) -> Sums:
     n, width = at.V.shape
     norm2 = 0.0
-    Kt_w = layout.zeros((n if adjoint else 0, width), Z.dtype)
-    M = layout.zeros((n if blocks else 0, at.lanes, width), Z.dtype)
+    Kt_w = block.zeros((n if adjoint else 0, width), Z.dtype)
+    M = block.zeros((n if blocks else 0, at.lanes, width), Z.dtype)
     for rows, entries, roots in block.with_roots(key, at.V, at.penalty, at.lanes):
         A = block.out[rows] if block.out.size else None
         norm2 += sweep(entries, R[rows], at, roots, gamma, Z, Kt_w, A)

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from .._errors import warn
 from .._fit.complete import complete
-from .._model.predictor import warn
 from .._options import DEFAULTS
 from .._store import Store
 
@@ -44,6 +44,7 @@ class Completion(BaseEstimator):
     def _complete(self, store: Store) -> Self:
         options = self.get_params(deep=False)
         rank, seed = options.pop("rank"), options.pop("random_state")
+        options.pop("time", None)  # the store has the times
         if isinstance(rank, Integral) and int(rank) > min(store.shape):
             rank = min(store.shape)
             warn(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,8 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._model.predict import is_lazy
-from .._model.predictor import warn
 from .._options import DEFAULTS
 from .._readers import read_options
 from .._store import Store, as_store
@@ -25,8 +24,9 @@ from .completion import FLOATS, Completion, columns_of, lazy_array
 class R2RILS(RegressorMixin, Completion):
     """Predicts a matrix's entry from its row id and column id, which are the two columns of ``X``.
 
-    The parameters are those of ``complete``, with ``random_state`` for ``seed``. After ``fit``, ``model_`` is
-    the ``Model``.
+    The parameters are those of ``complete``, with ``random_state`` for ``seed``. ``time`` is the name or the
+    position of a third column of ``X``, which holds each entry's time. After ``fit``, ``model_`` is the
+    ``Model``.
     """
 
     __module__ = "r2rils_dist"  # the name that a pickle records
@@ -34,6 +34,7 @@ class R2RILS(RegressorMixin, Completion):
     feedback: str = DEFAULTS.feedback
     zero_weight: float | str = DEFAULTS.zero_weight
     neighbors: bool | str = DEFAULTS.neighbors
+    time: str | int | None = None
     row_features: Any = None
     col_features: Any = None
     row_feature_columns: Any = None
@@ -56,13 +57,14 @@ class R2RILS(RegressorMixin, Completion):
                 "R2RILS requires y to be passed, but the target y is None. Give each pair's value."
             )
         X = self._checked(X, reset=True)
-        if X.shape[1] > 2:
+        times = () if self.time is None else (_column(X, self.time),)
+        if X.shape[1] > 2 + len(times):
             warn(f"X has {X.shape[1]} columns. The first two are taken as ids, and the rest are ignored.")
-        entries, weights = (*_ids(X), _values(y, X)), _weights(sample_weight, X)
+        entries, weights = (*_ids(X), _values(y, X), *times), _weights(sample_weight, X)
         implicit = self.feedback == "implicit"
 
         def read(weights: Any) -> Store:
-            options = read_options({"weights": weights}, implicit=implicit)
+            options = read_options({"weights": weights, "time": 3 if times else None}, implicit=implicit)
             return as_store(
                 entries, duplicates="sum" if implicit else "mean", memory=self.memory, options=options
             )
@@ -109,6 +111,17 @@ class R2RILS(RegressorMixin, Completion):
 def _ids(X: Any) -> tuple[Any, Any]:
     columns = getattr(X, "iloc", X)
     return columns[:, 0], columns[:, 1]
+
+
+def _column(X: Any, column: str | int) -> Any:
+    """The times, from a column after the ids."""
+    names = list(getattr(X, "columns", ()))
+    place = names.index(column) if isinstance(column, str) and column in names else column
+    if not isinstance(place, Integral) or not 2 <= int(place) < X.shape[1]:
+        raise InputError(
+            f"time={column!r} is no column of X after the two of ids. Give its name or position."
+        )
+    return getattr(X, "iloc", X)[:, place]
 
 
 def _values(y: Any, X: Any) -> Any:

@@ -125,6 +125,8 @@ def complete(
     check_form(init)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one argument, not {callback!r}.")
+    if progress not in (None, True, False):
+        raise InputError(f"progress must be True, False or None, not {progress!r}.")
     memory_budget(memory)
     options, cluster = checked_read_options(read_options, implicit=settings.implicit), resolve_client(client)
     path = control.checkpoint_on_stop if checkpoint is None else checkpoint

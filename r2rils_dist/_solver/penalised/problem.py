@@ -136,9 +136,9 @@ def _census(block: BlockData, n: int) -> Sums:
     entries = block.entries
     masses = entries.masses()
     block.out[:, 0] = masses
-    return mass_histogram(masses), np.bincount(
-        entries.indices, entries.weights if len(entries.weights) else None, n
-    )
+    cols = block.zeros((n,), float)
+    np.add.at(cols, entries.indices, entries.weights.astype(float) if len(entries.weights) else 1.0)
+    return mass_histogram(masses), cols
 
 
 def _moments_beside(out: np.ndarray, *args: Any) -> Sums:

@@ -9,7 +9,6 @@ import numpy as np
 from ..._engine.shard import BlockData
 from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
-from ..._kernels import layout
 from ..._kernels.predictions import predictions
 from ..._kernels.start import power_step
 from ..terms.objective import Loss
@@ -51,7 +50,7 @@ def _power_step(
     entries = loss.working_entries(block.entries, R, C, masks)[0]
     residuals = predictions(entries, R, C, np.stack([masks[0], masks[1:].max(axis=0)]))
     np.subtract(entries.values, residuals, out=residuals)
-    rows, product = np.hstack([0 * mass, 1 / (mass + _COUNT_OFFSET)]), layout.zeros(Z.shape, Z.dtype)
-    no_biases = np.zeros(len(Z), Z.dtype)
+    rows, product = np.hstack([0 * mass, 1 / (mass + _COUNT_OFFSET)]), block.zeros(Z.shape, Z.dtype)
+    no_biases = Z[:0].ravel()
     power_step(entries._replace(values=residuals), rows, no_biases, Z, product, Z[:0])
     return (product,)

@@ -122,7 +122,7 @@ class ImplicitPrior(_GivenRidge):
     all_cells: float = 0.0
 
     def _about_zero(self) -> tuple[Penalty, Penalty]:
-        ridge = max(self.ridge, _LEAST_IMPLICIT_RIDGE) * self.lanes.factors
+        ridge = min(max(self.ridge, _LEAST_IMPLICIT_RIDGE), 1 / _LEAST_RIDGE) * self.lanes.factors
         rows, cols = (
             Penalty(0 * ridge, ridge, ridge * self.all_cells * other.size) for other in self.masses[::-1]
         )
