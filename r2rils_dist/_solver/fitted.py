@@ -99,6 +99,8 @@ class FittedObjective:
         w = np.ones(len(values)) if weights is None else weights / self.weight_unit
         if self.implicit and self.graded_from is not None:
             w = w * graded_weights(values, self.graded_from)
+        elif self.implicit and weights is not None:
+            w = w * values  # of a repeated pair, the sum of its events' weights
         return (np.ones(len(values)) if self.implicit else (values - self.shift) / self.scale), w
 
     def variances(self, mass: np.ndarray) -> np.ndarray:
