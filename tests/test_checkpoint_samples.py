@@ -110,5 +110,5 @@ def test_every_key_that_is_written_is_in_the_sample_and_in_the_docs(name, tmp_pa
         json.loads(folder.read("ledger").tobytes(), object_hook=found.update)
         return found | {*folder.attrs, *folder.attrs["identity"]}
 
-    documented = re.findall(r'[`"](\w+)[`"]', (SAMPLES.parents[1] / "docs" / "checkpoints.md").read_text())
+    documented = re.findall(r'[`"](\w+)[`"]', (SAMPLES.parents[1] / "docs" / "formats.md").read_text())
     assert keys(tmp_path / "c") <= keys(SAMPLES / "checkpoint-2" / name) <= set(documented)
