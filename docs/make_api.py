@@ -18,9 +18,19 @@ WIDTH = 110
 OPENING = """\
 # API reference
 
-Every public name of `r2rils_dist`, and the results that its calls return. For a guided start, read
+Every public name of `r2rils_dist`, and the results that its calls return. Later releases keep these, and
+their attributes without an underscore. For a guided start, read
 [python.md](python.md). `python docs/make_api.py` writes this page from the docstrings, so change those."""
-RESULTS = [_report.Report, _report.Iteration, _report.Trial, _report.StopReason, Evaluation, Ranking, Written]
+RESULTS = [
+    _report.Report,
+    _report.Iteration,
+    _report.Trial,
+    _report.BlendTrial,
+    _report.StopReason,
+    Evaluation,
+    Ranking,
+    Written,
+]
 
 
 def page():
@@ -61,7 +71,8 @@ def _members(cls):
     ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith("r2rils_dist")]
     members = {name: member for base in ours for name, member in vars(base).items() if name[0] != "_"}
     properties = {name: member for name, member in members.items() if isinstance(member, property)}
-    fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    is_record = dataclasses.is_dataclass(cls) and not hasattr(cls, "get_params")
+    fields = [field.name for field in dataclasses.fields(cls)] if is_record else []
     bare = fields + [name for name, member in properties.items() if not member.__doc__]
     explained = re.findall(r"\w+", " ".join(re.findall(r"(?m)^(\S.*)\n    ", inspect.getdoc(cls) or "")))
     yield _listed(

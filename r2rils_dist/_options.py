@@ -6,6 +6,7 @@ come from ``Settings``. Nothing here loads NumPy, so that ``r2rils --help`` stay
 
 from __future__ import annotations
 
+import inspect
 import math
 import textwrap
 from dataclasses import MISSING, dataclass, field, fields
@@ -177,7 +178,7 @@ DEFAULTS = SimpleNamespace(**{name: _as_written(getattr(Settings, name, None)) f
 def with_options(docstring: str | None) -> str | None:
     """A docstring with each option's description in place of its line ``{options}``."""
     entries = (f"{name}\n{_indented(option.description)}" for name, option in OPTIONS.items())
-    return docstring and docstring.replace("{options}", textwrap.indent("\n".join(entries), "    ").lstrip())
+    return docstring and inspect.cleandoc(docstring).replace("{options}", "\n".join(entries))
 
 
 def _indented(text: str) -> str:

@@ -15,7 +15,7 @@ from .._model import Model
 from .._options import Settings
 from .._solver.factors import Factors
 from .._solver.method import Start
-from .._solver.product_svd import Lines, product_svd
+from .._solver.product_svd import product_svd, sides
 from .._solver.tangent import low_rank
 from .._store.matrix import Matrix
 
@@ -89,7 +89,7 @@ def _name(start: Start) -> str:
 
 
 def _directions(f: Factors) -> np.ndarray:
-    return product_svd(*(Lines(len(side), side.__getitem__) for side in (f.P, f.Q)))[1]
+    return product_svd(*sides(f, biases=False))[1]
 
 
 def _gathered_directions(f: Factors) -> np.ndarray:

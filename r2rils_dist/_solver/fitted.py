@@ -20,6 +20,7 @@ import numpy as np
 from .._kernels.entries import graded_weights
 from .factors import BIAS_PENALTY
 
+ROOT, LINEAR, CONSTANT = range(3)  # the rows of a penalty
 THRESHOLD_DEVIATIONS = 2.5  # the robust loss's threshold, in standard deviations of the noise
 
 
@@ -36,7 +37,7 @@ class ColumnUnits(NamedTuple):
 class Side:
     """The prior of the rows, or of the columns. Arrays over the lines follow the model's positions."""
 
-    penalty: np.ndarray  # 3 x lanes, (root, linear, fixed): Λ(n) = root · √max(n, 1) + linear · n + fixed
+    penalty: np.ndarray  # 3 x lanes: Λ(n) = root · √max(n, 1) + linear · n + constant
     biased: bool  # if not, the bias lane stays zero
     coefficients: np.ndarray | None = None  # centre = ``features(...) @ coefficients``
     # These four come with a learned prior.
@@ -88,7 +89,7 @@ class FittedObjective:
     @classmethod
     def of_ridge(cls, ridge: float, rank: int, biases: bool, shift: float, scale: float) -> FittedObjective:
         penalty = np.zeros((3, rank + 1))
-        penalty[0, :rank], penalty[2, rank] = ridge, BIAS_PENALTY
+        penalty[ROOT, :rank], penalty[CONSTANT, rank] = ridge, BIAS_PENALTY
         return cls(Side(penalty, biases), Side(penalty, biases), shift, scale)
 
     def transposed(self) -> FittedObjective:

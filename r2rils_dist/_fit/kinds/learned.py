@@ -11,12 +11,11 @@ import numpy as np
 from ..._engine.sizes import PATTERN, Needs
 from ..._options import Settings
 from ..._solver.adaptive_rank import AdaptiveRank, RankRange, first_rank
-from ..._solver.factors import Factors
 from ..._solver.method import Method, Result, Start
 from ..._solver.penalised.features import add_features, regressions
 from ..._solver.penalised.loop import pattern_basis
 from ..._solver.penalised.problem import PenalisedProblem
-from ..._solver.product_svd import Lines, product_svd
+from ..._solver.product_svd import product_svd, sides
 from ..._solver.schedule import LearnedSchedule, Schedule
 from ..._solver.terms.learned import LearnedPrior
 from ..._solver.terms.objective import Objective
@@ -105,19 +104,6 @@ class LearnedKind(PenalisedKind):
         if not prior.collapsed:
             return Scored(score, method.learned(state))
         scale = view.scale if view.units is None else math.sqrt(np.mean(view.units.scale**2))
-        sizes, directions = _whole_svd(result.factors)
+        sizes, directions = product_svd(*sides(result.factors, biases=True))
         exact_rank = int(np.count_nonzero(sizes > _ABOVE_THE_NOISE * math.sqrt(prior.noise) * scale))
         return Scored(score._replace(exact_rank=exact_rank), method.learned(state), directions)
-
-
-def _whole_svd(f: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """Of the estimate with its biases: each component's root mean square, and its right singular vector."""
-
-    def left(run: slice) -> np.ndarray:
-        bias = f.mean + f.row_bias[run].astype(np.float64)
-        return np.column_stack([f.P[run], bias, np.ones_like(bias)])
-
-    def right(run: slice) -> np.ndarray:
-        return np.column_stack([f.Q[run], np.ones_like(f.col_bias[run]), f.col_bias[run]])
-
-    return product_svd(Lines(len(f.P), left), Lines(len(f.Q), right))

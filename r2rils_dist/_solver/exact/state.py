@@ -1,6 +1,6 @@
 """What one iteration of a fit without a ridge hands to the next, and its record in a checkpoint.
 
-``docs/recovery.md`` lists the keys of a record.
+``docs/formats.md`` lists the keys of a record.
 """
 
 from __future__ import annotations

@@ -181,10 +181,10 @@ def _to_model(
     units: np.ndarray | None,
 ) -> None:
     """A line without entries gets zeros, as an unknown id does."""
-    for run in runs_of(Z):
-        own = None if units is None else ColumnUnits(units[run, 0], units[run, 1], units[:0], units[:0])
-        some, biases[run, 0] = fitted.to_model(lanes.unpadded(Z[run]).astype(biases.dtype, copy=False), own)
+    for some in runs_of(Z):
+        own = None if units is None else ColumnUnits(units[some, 0], units[some, 1], units[:0], units[:0])
+        some, biases[some, 0] = fitted.to_model(lanes.unpadded(Z[some]).astype(biases.dtype, copy=False), own)
         if factors is not None:
-            factors[run] = some
+            factors[some] = some
     for array in (biases,) if factors is None else (biases, factors):
         array[mass[:, 0] == 0] = 0

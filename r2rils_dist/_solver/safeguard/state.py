@@ -1,4 +1,4 @@
-"""The two states of a guarded fit, and their records in a checkpoint; ``docs/recovery.md`` lists the keys."""
+"""The two states of a guarded fit, and their records in a checkpoint; ``docs/formats.md`` lists the keys."""
 
 from __future__ import annotations
 
