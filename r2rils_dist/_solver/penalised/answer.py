@@ -183,8 +183,10 @@ def _to_model(
     """A line without entries gets zeros, as an unknown id does."""
     for some in runs_of(Z):
         own = None if units is None else ColumnUnits(units[some, 0], units[some, 1], units[:0], units[:0])
-        some, biases[some, 0] = fitted.to_model(lanes.unpadded(Z[some]).astype(biases.dtype, copy=False), own)
+        lines, biases[some, 0] = fitted.to_model(
+            lanes.unpadded(Z[some]).astype(biases.dtype, copy=False), own
+        )
         if factors is not None:
-            factors[some] = some
+            factors[some] = lines
     for array in (biases,) if factors is None else (biases, factors):
         array[mass[:, 0] == 0] = 0
