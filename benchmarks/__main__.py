@@ -11,6 +11,7 @@ BENCHMARKS = (
     "ranks",
     "long_tail",
     "ranking --cases speed scale",
+    "lists --cases cost",
     "plain",
     "kernel",
     "startup",

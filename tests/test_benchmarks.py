@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from benchmarks import accuracy, kernel, long_tail, plain, race, ranking, ranks, scale, startup
+from benchmarks import accuracy, kernel, lists, long_tail, plain, race, ranking, ranks, scale, startup
 from benchmarks.tuning import Grid, tuned
 
 pytestmark = pytest.mark.slow
@@ -128,3 +128,9 @@ def test_help_is_light_and_a_second_fit_compiles_nothing(tmp_path):
     assert "numba" in second["loads"]
     assert not {"distributed", "scipy.linalg", "scipy.sparse", "sklearn"} & {*second["loads"].split()}
     assert second["functions compiled"] == 0
+
+
+def test_the_lists_are_measured(tiny):
+    *_, ndcg, timed = tiny(lists, "--rank=3", "--cases", "neighbors", "time")
+    assert ndcg["the fit"] > ndcg["most popular"]
+    assert timed["with times"] > timed["popular now"]

@@ -1,4 +1,4 @@
-"""An array over the columns, cut down for its journey to the rows that matter. The others are zeros."""
+"""An array over the columns without its rows of zeros, for sending between the client and the workers."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ MOST_SHARE = 0.5  # and so does one of which more than this is needed
 
 @dataclass(frozen=True, eq=False)
 class Thin:
-    """Adds up to the same bits as the whole array would."""
+    """Some rows of an array whose others are zeros. It adds up to the same bits as the whole array would."""
 
-    length: int
-    at: np.ndarray  # ascending
+    length: int  # of the whole array
+    at: np.ndarray  # the rows' numbers, ascending
     values: np.ndarray
 
     __array_ufunc__ = None  # so that ``array + thin`` comes to ``__radd__``
@@ -38,16 +38,17 @@ def thinned(term: Any) -> Any:
     """``term``, without its rows of zeros if it is a long array that has many."""
     if not isinstance(term, np.ndarray) or not term.ndim or len(term) < FEWEST_LINES or not term.size:
         return term
-    if (
-        not term.flags.c_contiguous
-        or np.count_nonzero(term.reshape(len(term), -1)[::64, 0]) > 0.7 * len(term) / 64
-    ):
+    if not term.flags.c_contiguous:
         return term
-    at = np.flatnonzero(term.reshape(len(term), -1).view(f"u{term.itemsize}").any(axis=1))  # -0.0 counts
+    rows = term.reshape(len(term), -1)
+    if np.mean(rows[::64, 0] != 0) > 0.7:  # a sample shows that too few are zeros
+        return term
+    at = np.flatnonzero(rows.view(f"u{term.itemsize}").any(axis=1))  # -0.0 counts
     return Thin(len(term), at.astype(np.uint32), term[at]) if len(at) <= MOST_SHARE * len(term) else term
 
 
 def whole(term: Any) -> Any:
+    """The inverse of ``thinned``."""
     if not isinstance(term, Thin):
         return term
     array = layout.zeros((term.length, *term.values.shape[1:]), term.values.dtype)

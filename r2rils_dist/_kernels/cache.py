@@ -37,6 +37,8 @@ _CHECKSUM_BYTES = 16  # a file is the checksum, in hexadecimal, and then what it
 
 
 class KernelCache(NullCache):
+    """Loads and saves one kernel's compilations, in place of Numba's own cache."""
+
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
         self._function, self._options = function, sorted(options.items())
         module = function.__module__.rpartition(".")[2]
@@ -94,7 +96,7 @@ class KernelCache(NullCache):
 
 
 def _spelled(signature: Any) -> Any:
-    """Numba's name for a named tuple leaves out its fields, whose order the compiled code relies on."""
+    """A signature with the fields of its named tuples, which Numba's own name for it leaves out."""
     if isinstance(signature, tuple | types.BaseTuple):
         return getattr(signature, "name", ""), getattr(signature, "fields", ()), [*map(_spelled, signature)]
     return str(signature)

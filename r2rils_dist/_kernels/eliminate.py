@@ -1,4 +1,4 @@
-"""Step I with a penalty over some rows, at a cost linear in the rank.
+"""Eliminate the rows from Step I with a penalty, at a cost linear in the rank.
 
 Row i has the lanes ``R[i]``, and ``u_i`` is the same with a one where the columns have their bias. ``V_i``
 holds the rows of C at its columns, with a one where the rows have theirs. With the weights W, its change is

@@ -27,7 +27,7 @@ class Entries(NamedTuple):
         return self._replace(indptr=self.indptr[rows.start : rows.stop + 1])
 
     def pattern(self) -> Entries:
-        """With ones for the values, and no weights."""
+        """The same entries with ones for their values, and no weights."""
         return self._replace(values=np.ones_like(self.values), weights=self.weights[:0])
 
     def in_columns(self, places: np.ndarray) -> Entries:
@@ -38,7 +38,7 @@ class Entries(NamedTuple):
         return Entries(indptr, *(array[: indptr[-1]] for array in arrays))
 
     def clipped(self, limit: float) -> Entries:
-        """With no value larger than this in size."""
+        """The same entries with no value larger than this in size."""
         return self if limit == np.inf else self._replace(values=self.values.clip(-limit, limit))
 
     def masses(self) -> np.ndarray:

@@ -22,6 +22,7 @@ def width_of(array: np.ndarray) -> tuple[int, ...]:
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """As ``np.empty``, from a 64-byte boundary."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
@@ -35,7 +36,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def padded(array: np.ndarray, width: int, dtype: DTypeLike) -> np.ndarray:
-    """``array`` in the kernels' layout; itself if it already is."""
+    """Copy ``array`` into the kernels' layout, unless it is already in it."""
     fits = array.shape[1] == width and array.dtype == dtype and array.flags.c_contiguous
     if fits and array.flags.writeable and array.ctypes.data % ALIGNMENT == 0:
         return array

@@ -29,18 +29,19 @@ from .vector import axpy, load, mul, store, total, zero
 
 
 def part_widths(rank: int) -> tuple[int, int]:
+    """The widths of the two parts of a row of ``columns`` or ``moments``."""
     return padded_width(rank * (rank + 1) // 2), padded_width(rank + 2)
 
 
 class RowBatch(NamedTuple):
-    """The first five hold a matrix or a vector of each of eight rows, and the next two those of one."""
+    """Scratch for eight rows at a time, one in each lane."""
 
     G: np.ndarray
     root: np.ndarray
     outer: np.ndarray
     rhs: np.ndarray
     means: np.ndarray
-    line: np.ndarray
+    line: np.ndarray  # these two are of the one row in hand
     covariance: np.ndarray
     identity: np.ndarray
 
@@ -55,6 +56,7 @@ def scratch_for(rank: int) -> RowBatch:
 def fill_columns(
     Q: np.ndarray, S: np.ndarray, weights: np.ndarray, scales: np.ndarray, second: int, columns: np.ndarray
 ) -> None:
+    """Fill ``columns`` as above. Its second part begins at ``second``."""
     r = Q.shape[1]
     for j in range(len(Q)):
         for k in range(r):
@@ -78,9 +80,10 @@ def row_posteriors(
     scratch: RowBatch,
     width: tuple[int, ...],
 ) -> None:
-    """``width`` is that of the second part. The means go to P, unless it is empty.
+    """Find each row's posterior and add it to ``moments``. The means go to P, unless it is empty.
 
-    ``moments`` has a last row more, whose first part gains the sum over all rows.
+    ``moments`` has one more row, whose first part gains the sum over all rows. ``width`` is that of
+    the second part.
     """
     r, W, stride, rows = len(prior), len(width), uintp(columns.shape[1]), len(indptr) - 1
     second = stride - uintp(W)  # where the second part begins
