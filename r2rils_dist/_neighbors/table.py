@@ -24,7 +24,7 @@ from .._runtime.control import check_stop
 from .._store.blocks import offsets
 from .interactions import Interactions, Tasks, Totals
 
-NEIGHBORS = 200  # on sparse sets, half as many lose 1 to 4 % of the NDCG, and twice as many gain up to 2 %
+NEIGHBORS = 160  # on Gowalla, 128 to 400 rank within 0.3 % of one another, and each one slows the listing
 SAMPLE = 300  # entries of a longer row or column, on average
 ROW_POWER, COLUMN_POWER = 0.9, 0.3  # on four public sets, 0.7 to 1.1 for the rows differ by under 3 %
 

@@ -13,7 +13,7 @@ from r2rils_dist._runtime.control import job_control
 from tests.lists.logs import as_dense, dense_scores, dense_similarities, local_tastes
 from tests.problems import completed, interactions
 
-SHAPES = pytest.mark.parametrize("shape", [(400, 190), (150, 200)], ids=["tall", "wide"])
+SHAPES = pytest.mark.parametrize("shape", [(400, 150), (130, 160)], ids=["tall", "wide"])
 GIVEN = {"ridge": 0.02, "zero_weight": 5}
 
 

@@ -44,7 +44,7 @@ def test_a_list_holds_the_greatest_of_the_dense_product(shape, weighted, density
     neighbors, similarities = table_of(matrix_of(W, tmp_path / "s", weighted, block_entries=500))
     W /= W[W > 0].mean()
     S = dense_similarities(np.where(W > 1, 1 + np.log(np.maximum(W, 1)), W))
-    np.testing.assert_allclose(similarities, -np.sort(-S)[:, :200], rtol=1e-5)
+    np.testing.assert_allclose(similarities, -np.sort(-S)[:, : table.NEIGHBORS], rtol=1e-5)
     np.testing.assert_allclose(similarities, np.take_along_axis(S, neighbors.astype(int), 1), rtol=1e-5)
 
 
