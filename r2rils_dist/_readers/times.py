@@ -58,7 +58,8 @@ class TimeFormat:
         if numeric.mean() > 0.5:
             numbers = notation.of_weights().parse(text.filter(numeric))[0]
             packed = np.isfinite(dates.unpacked(numbers)).mean() > 0.95
-            return replace(self, parsed_as=pa.float64(), packed=bool(packed))
+            whole = matches(text, r"^[0-9]{1,18}$").all()
+            return replace(self, parsed_as=pa.int64() if whole else pa.float64(), packed=bool(packed))
         iso = _as_iso(text)
         dayfirst = dates.Written(text).dayfirst() if self.dayfirst is None else self.dayfirst
         return replace(self, dayfirst=dayfirst, parsed_as=pa.string() if iso is None else iso.type)
@@ -95,7 +96,7 @@ class TimeFormat:
         return Times(dates.unpacked(numbers), DATES) if self.packed else Times(numbers, NUMBERS)
 
     def _of_text(self, text: pa.Array, lines: Lines, notation: Notation, faults: Faults) -> Times:
-        if self.parsed_as == pa.float64():
+        if self.parsed_as in (pa.int64(), pa.float64()):
             return self._of_numbers(notation.of_weights().parse(text)[0])
         if (iso := _as_iso(text)) is not None:
             return self._of_typed(iso, lines, faults)

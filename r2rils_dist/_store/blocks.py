@@ -187,6 +187,8 @@ def arrays_of(made: Made) -> dict[str, np.ndarray]:
     if isinstance(made, Block):
         return {name: array for name, array in made._asdict().items() if array is not None}
     times, counts, values, weights = made.events
+    if counts is not None:
+        counts = counts.astype(np.uint8 if counts.max() < 256 else np.uint32, copy=False)
     arrays = narrowed_times(times), counts, None if values is None else narrowed(values), weights
     named = zip(EVENT_ARRAYS, arrays, strict=True)
     return arrays_of(made.block) | {name: array for name, array in named if array is not None}
@@ -220,7 +222,7 @@ def _joined(pieces: Sequence[tuple[Recipe, int, int]], dtype: np.dtype, *shared:
     parts = [_some_rows(recipe(*shared), start, stop) for recipe, start, stop in pieces]
     if any("event_counts" in part for part in parts):
         for part in parts:
-            part.setdefault("event_counts", np.ones(len(part["indices"]), np.uint32))
+            part.setdefault("event_counts", np.ones(len(part["indices"]), np.uint8))
             part.setdefault("event_values", part["values"])
     indptr = offsets(np.concatenate([np.diff(part.pop("indptr")) for part in parts]))
     arrays = {

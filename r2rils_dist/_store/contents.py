@@ -95,9 +95,12 @@ class StoredEvents:
         return events
 
 
-def events_of(times: Any, *others: Any, narrow: bool = False) -> Events:
+def events_of(times: Any, counts: Any, *others: Any, narrow: bool = False) -> Events:
     """From the arrays as they are stored."""
-    return Events(times if narrow else times.astype(np.float64, copy=False), *others)
+    if not narrow:
+        times = times.astype(np.float64, copy=False)
+        counts = None if counts is None else counts.astype(np.uint32, copy=False)
+    return Events(times, counts, *others)
 
 
 def _damaged(array: ArrayReader, problem: str) -> Exception:
@@ -161,7 +164,7 @@ def _timeline(folder: Folder, block_entries: np.ndarray, weighted: bool) -> Time
         events = loader.times.record["shape"][0] if repeats else entries
         _expect(loader.times, events, "uint32", "float64")
         if loader.counts and loader.values:
-            _expect(loader.counts, entries, "uint32")
+            _expect(loader.counts, entries, "uint8", "uint32")
             _expect(loader.values, events, "float32", "float64")
         if loader.weights:
             _expect(loader.weights, events, "float64")

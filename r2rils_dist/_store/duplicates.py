@@ -62,7 +62,7 @@ def merged(log: Log, first_row: int, duplicates: str, weight_unit: float | None)
     block = _one_for_each_pair(block, again, starts, counts, duplicates)
     if log.times is None:
         return block
-    return TimedBlock(block, Events(log.times, counts.astype(np.uint32), log.values, log.weights))
+    return TimedBlock(block, Events(log.times, counts, log.values, log.weights))
 
 
 def _sort_by_time(log: Log, again: np.ndarray, keep_ties: bool) -> None:

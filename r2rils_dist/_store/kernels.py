@@ -107,6 +107,31 @@ def scatter_by_row(
 
 
 @kernel
+def insertion_places(
+    indptr: np.ndarray, indices: np.ndarray, added_indptr: np.ndarray, added: np.ndarray, out: np.ndarray
+) -> None:
+    """For each added entry, how many of the others come before it or have its pair."""
+    for i in range(len(indptr) - 1):
+        place = indptr[i]
+        for k in range(added_indptr[i], added_indptr[i + 1]):
+            while place < indptr[i + 1] and indices[place] <= added[k]:
+                place += 1
+            out[k] = place
+
+
+@kernel
+def insert(old: np.ndarray, places: np.ndarray, added: np.ndarray, out: np.ndarray) -> None:
+    start = 0
+    for k in range(len(places) + 1):
+        stop = places[k] if k < len(places) else len(old)
+        for j in range(np.uint64(start), np.uint64(stop)):
+            out[j + np.uint64(k)] = old[j]
+        if k < len(places):
+            out[stop + k] = added[k]
+        start = stop
+
+
+@kernel
 def _root(parent: np.ndarray, j: np.uint32) -> np.uint32:
     while parent[j] != j:
         parent[j] = parent[parent[j]]

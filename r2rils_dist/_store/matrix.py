@@ -61,7 +61,7 @@ class EventLoader(Protocol):
     """Reads and verifies the events behind one block. It is picklable."""
 
     def __call__(self, *, narrow: bool = False) -> Events:
-        """With ``narrow``, times that are stored as uint32 stay so."""
+        """With ``narrow``, times and counts keep the narrower types in which they may be stored."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,6 +46,18 @@ def partition(
         out["time"] = times[order]
 
 
+def insertion_places(
+    indptr: np.ndarray, indices: np.ndarray, added_indptr: np.ndarray, added: np.ndarray, out: np.ndarray
+) -> None:
+    rows = np.arange(len(indptr) - 1) << 32
+    keys, added_keys = rows.repeat(np.diff(indptr)) + indices, rows.repeat(np.diff(added_indptr)) + added
+    out[:] = np.searchsorted(keys, added_keys, side="right")
+
+
+def insert(old: np.ndarray, places: np.ndarray, added: np.ndarray, out: np.ndarray) -> None:
+    out[:] = np.insert(old, places, added)
+
+
 def summarise(
     indptr: np.ndarray,
     indices: np.ndarray,

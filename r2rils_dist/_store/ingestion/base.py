@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,13 @@ from ..contents import LeftOut
 from ..events import Choice, LogLoader, log_loaders
 from ..matrix import Matrix
 from ..resources import Resources
+from ..twins import loops_for
 from .overlap import Probes
 from .runs import Facts
 from .tally import IdCounts
 
 BYTES_AN_EVENT = 48  # in a task that loads a block's log and chooses from it
+FIELDS = ("value", "weight", "time")
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,14 @@ class Placed:
         col_map[old_cols] = new_cols
         self.shared = (kept.base.choice, None if np.array_equal(old_cols, new_cols) else col_map)
 
+    def starts_like_the_old(self, starts: np.ndarray) -> np.ndarray:
+        """Cuts at which no old block need be read twice; or ``starts``, if theirs are much smaller blocks."""
+        firsts = np.searchsorted(self._old_rows, self._base.matrix.row_starts[1:-1])
+        inner = self._new_rows[firsts[(firsts > 0) & (firsts < len(self._new_rows))]]
+        old = np.unique([0, *inner, starts[-1]])
+        mine, theirs = (np.add.reduceat(self._outline.row_counts, cuts[:-1]).max() for cuts in (old, starts))
+        return old if mine <= 1.2 * theirs else starts
+
     def recipe(self, start: int, stop: int, added: Callable[[], Log] | None) -> Callable[..., Log]:
         """For the log of these rows of the new matrix. It takes ``shared``."""
         old = self._old_rows[slice(*np.searchsorted(self._new_rows, [start, stop]))]
@@ -140,47 +150,41 @@ def _log(
     choice: Choice | None,
     col_map: np.ndarray | None,
 ) -> Log:
-    indptr, fields = offsets(row_counts), entry_type.names or ()
-    arrays = [np.empty(indptr[-1], indices_type), np.empty(indptr[-1], entry_type["value"])]
-    others = (
-        np.empty(indptr[-1], entry_type[name]) if name in fields else None for name in ("weight", "time")
-    )
-    log, done = Log(indptr, *arrays, *others), 0
+    types = indices_type, *(entry_type[name] if name in (entry_type.names or ()) else None for name in FIELDS)
+    parts = []
     for load, start, stop in pieces:
         old = load(choice, start, stop)
         if col_map is not None:
             old = old._replace(indices=col_map[old.indices])
         if old.weights is not None and weight_unit is not None and old.times is None:
             old = old._replace(weights=stored_weights(old.weights, weight_unit))
-        for array, part in zip(log[1:], old[1:], strict=True):
-            if array is not None:
-                array[done : done + len(old.indices)] = part
-        done += len(old.indices)
-        del old, part
+        parts.append(old[1:])
+    del old
+    arrays = (_joined(each, dtype) for each, dtype in zip(zip(*parts, strict=True), types, strict=True))
+    log = Log(offsets(row_counts), *arrays)
+    parts.clear()
     return log if added is None else _inserted(log, added())
+
+
+def _joined(parts: Sequence[Any], dtype: np.dtype | None) -> Any:
+    """``dtype`` holds every item exactly, since it was chosen for what is kept."""
+    if dtype is None:
+        return None
+    if len(parts) == 1:
+        return parts[0].astype(dtype, copy=False)
+    return np.concatenate(parts, dtype=dtype, casting="unsafe")
 
 
 def _inserted(log: Log, added: Log) -> Log:
     """Both logs as one, with each added line after the earlier ones of its pair."""
-    if len(added.indices) == 0:
-        return log
-    places = np.searchsorted(_keys(log), _keys(added), side="right") + np.arange(len(added.indices))
-    is_old = np.ones(len(log.indices) + len(places), bool)
-    is_old[places] = False
+    loops, places = loops_for(len(log.indices)), np.empty(len(added.indices), np.int64)
+    loops.insertion_places(log.indptr, log.indices, added.indptr, added.indices, places)
 
-    def joined(old: np.ndarray, new: np.ndarray | None) -> np.ndarray:
-        array = np.empty(len(is_old), old.dtype)
-        array[is_old], array[places] = old, new
+    def joined(old: Any, new: Any) -> Any:
+        if old is None:
+            return None
+        array = np.empty(len(old) + len(new), old.dtype)
+        loops.insert(old, places, new, array)
         return array
 
-    weights, times = (
-        None if old is None else joined(old, new) for old, new in zip(log[3:], added[3:], strict=True)
-    )
-    indices, values = joined(log.indices, added.indices), joined(log.values, added.values)
-    return Log(log.indptr + added.indptr, indices, values, weights, times)
-
-
-def _keys(log: Log) -> np.ndarray:
-    keys = np.repeat(np.arange(len(log.indptr) - 1) << 32, np.diff(log.indptr))
-    keys += log.indices
-    return keys
+    return Log(log.indptr + added.indptr, *map(joined, log[1:], added[1:]))

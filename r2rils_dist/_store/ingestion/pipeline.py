@@ -135,6 +135,8 @@ def build(
         if outline.transposed != kept.base.matrix.transposed:
             outline = _recounted(outline, whole)
     starts, shared = row_starts(outline.row_counts, block_entries), placed.shared if placed else ()
+    if placed and duplicates != "error":  # the blocks are cut anew after merging
+        starts = placed.starts_like_the_old(starts)
     task_bytes = _block_bytes(outline, starts, resources)
     parcels = partition.partition_runs(reading.runs, outline, starts, spill, resources)
     recipes = _recipes(parcels, placed, outline, starts, duplicates)
