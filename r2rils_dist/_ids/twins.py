@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import unicodedata
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import DataWarning
+from .._errors import warn
 
 _CURE = "Bring the ids to one form, as with str.normalize('NFC') in pandas."
 
@@ -26,11 +25,9 @@ def warn_of_twins(ids: pa.Array, side: str) -> None:
     if len(shared):
         one, other, *_ = foreign.filter(pc.equal(forms, shared[0])).to_pylist()
         more = f", like {len(shared) - 1:,} more" if len(shared) > 1 else ""
-        warnings.warn(
+        warn(
             f"The {side} ids {one!a} and {other!a} differ only in their Unicode form{more}, and are taken "
-            f"for two {side}s. {_CURE}",
-            DataWarning,
-            stacklevel=2,
+            f"for two {side}s. {_CURE}"
         )
 
 
@@ -40,11 +37,9 @@ def warn_of_unknown_twins(unknown: pa.Array, look_up: Callable[[np.ndarray], np.
     for form in ("NFC", "NFD") if foreign else ():
         twins = np.array([unicodedata.normalize(form, text) for text in foreign], object)
         if (known := np.flatnonzero(look_up(twins) >= 0)).size:
-            warnings.warn(
+            warn(
                 f"The id {foreign[known[0]]!a} is unknown, but differs only in its Unicode form from "
-                f"{twins[known[0]]!a}. {_CURE}",
-                DataWarning,
-                stacklevel=2,
+                f"{twins[known[0]]!a}. {_CURE}"
             )
             return
 

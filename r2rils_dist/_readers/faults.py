@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import logging
 import shlex
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataWarning, InputError, StorageError
+from .._errors import InputError, StorageError
+from .._errors import warn as warn_user
 from .._runtime.retrying import may_pass
 from .._runtime.urls import redact
 
@@ -38,9 +38,10 @@ def shown(text: object, limit: int = 60) -> str:
 
 
 def warn(message: str) -> None:
+    """Warn the user, now or through ``held_warnings``."""
     held = _held.get()
     if held is None:
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn_user(message)
     elif message not in held:
         held.append(message)
 

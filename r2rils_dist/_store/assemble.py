@@ -19,8 +19,8 @@ import xxhash
 from .._folders.arrays import Record, as_bytes, checksum, write_array
 from .._folders.place import Place
 from .._folders.writer import FolderWriter
-from .blocks import EVENT_ARRAYS, Loader, Outline, Recipe, arrays_of, block_of
-from .contents import Contents, LeftOut, array_name, attributes, contents_of, events_of, format_version
+from .blocks import EVENT_ARRAYS, Loader, Outline, Recipe, arrays_of, block_of, events_of
+from .contents import Contents, LeftOut, array_name, attributes, contents_of, format_version
 from .matrix import Block, Matrix, Timeline
 from .resources import Resources
 from .summary import BlockSummary, Totals, summarise
@@ -31,11 +31,13 @@ class _TimeSummary(NamedTuple):
     last: float
     count: int
     whole: bool
+    row_counts: np.ndarray  # of the entries that the events have become
 
 
 class _Finished(NamedTuple):
     summary: BlockSummary
     times: _TimeSummary | None
+    dtype: np.dtype
     digest: str
     held: dict[str, np.ndarray]  # the arrays, unless they are written
     records: dict[str, Record]
@@ -48,6 +50,7 @@ class Draft:
     matrix: Matrix
     left_out: LeftOut
     writer: FolderWriter | None
+    dtypes: set[np.dtype]  # of the blocks' values; a store has only one
 
     def publish(self) -> Contents:
         if self.writer is None:
@@ -66,15 +69,17 @@ def assemble(
     shared: tuple[Any, ...] = (),
 ) -> Draft:
     """``recipe(*shared)`` gives a block; they are in the order of ``starts``."""
-    n_cols = len(outline.col_ids)
-    block_entries = np.add.reduceat(outline.row_counts, starts[:-1])
+    n_cols, row_counts, repeats = len(outline.col_ids), outline.row_counts, outline.repeats
+    block_entries = np.add.reduceat(row_counts, starts[:-1])
     make = partial(_make, n_cols, None if writer is None else (writer.place, writer.durable))
     task_bytes = block_entries.max() * outline.bytes_an_entry + np.diff(starts).max() * 40 + n_cols * 8
+    task_bytes *= 1.5 if outline.times else 1  # it also merges
     totals, digest = Totals(n_cols), _digest(outline, starts)
     loaders: list[Loader] = []
-    time_summaries, event_loaders = [], []
+    time_summaries, event_loaders, dtypes = [], [], set()
     for made in resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared):
         totals.add(made.summary)
+        dtypes.add(made.dtype)
         digest.update(made.digest.encode())
         if made.held:
             loaders.append(partial(Block, *(made.held[name] for name in Block._fields if name in made.held)))
@@ -86,7 +91,9 @@ def assemble(
             writer.add(name, record)
     timeline = None
     if outline.times:
-        firsts, lasts, counts, whole = zip(*time_summaries, strict=True)
+        firsts, lasts, counts, whole, of_rows = zip(*time_summaries, strict=True)
+        row_counts = np.concatenate(of_rows)
+        block_entries, repeats = np.add.reduceat(row_counts, starts[:-1]), sum(counts) - int(row_counts.sum())
         kind, _, duplicates, column = outline.times
         timeline = Timeline(
             kind, min(firsts), max(lasts), sum(counts), duplicates, all(whole), event_loaders, column
@@ -95,7 +102,7 @@ def assemble(
         transposed=outline.transposed,
         row_ids=outline.row_ids,
         col_ids=outline.col_ids,
-        row_counts=outline.row_counts,
+        row_counts=row_counts,
         col_counts=totals.col_counts,
         row_starts=starts,
         block_entries=block_entries,
@@ -113,7 +120,7 @@ def assemble(
         writer.write_ids("col_ids", matrix.col_ids)
         for name in ("row_counts", "col_counts", "row_starts"):
             writer.write(name, getattr(matrix, name))
-    return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, outline.repeats), writer)
+    return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, repeats), writer, dtypes)
 
 
 def _make(
@@ -122,19 +129,19 @@ def _make(
     k, recipe = item
     made = recipe(*shared)
     arrays, summary = arrays_of(made), summarise(block_of(made), n_cols)
-    times = _summarise_times(arrays["times"]) if "times" in arrays else None
+    times = _summarise_times(arrays["times"], arrays["indptr"]) if "times" in arrays else None
     digest = "".join(checksum(as_bytes(array)) for array in arrays.values())
     if target is None:
-        return _Finished(summary, times, digest, arrays, {})
+        return _Finished(summary, times, arrays["values"].dtype, digest, arrays, {})
     place, durable = target
     named = {array_name(part, k): array for part, array in arrays.items()}
     records = {name: write_array(place / name, array, durable=durable) for name, array in named.items()}
-    return _Finished(summary, times, digest, {}, records)
+    return _Finished(summary, times, arrays["values"].dtype, digest, {}, records)
 
 
-def _summarise_times(times: np.ndarray) -> _TimeSummary:
+def _summarise_times(times: np.ndarray, indptr: np.ndarray) -> _TimeSummary:
     whole = times.dtype == np.uint32 or bool((np.rint(times) == times).all())
-    return _TimeSummary(float(times.min()), float(times.max()), len(times), whole)
+    return _TimeSummary(float(times.min()), float(times.max()), len(times), whole, np.diff(indptr))
 
 
 def _digest(outline: Outline, starts: np.ndarray) -> xxhash.xxh3_128:

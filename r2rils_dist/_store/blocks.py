@@ -84,7 +84,7 @@ class Outline:
     transposed: bool
     row_ids: Ids
     col_ids: Ids
-    row_counts: np.ndarray
+    row_counts: np.ndarray  # with times, of events: blocks are cut by these, so that their memory is bounded
     dtype: np.dtype  # of the values
     missing: int = 0
     bad_lines: int = 0
@@ -127,13 +127,17 @@ def stored_weights(weights: np.ndarray, unit: float) -> np.ndarray:
 
 def narrowed_times(times: np.ndarray) -> np.ndarray:
     """The times as uint32 if that loses nothing, as with whole seconds from 1970 to 2106."""
-    if times.dtype == np.uint32:
-        return times
+    return _as_whole(times, np.uint32)
+
+
+def _as_whole(array: np.ndarray, dtype: type[np.unsignedinteger]) -> np.ndarray:
+    if array.dtype == dtype:
+        return array
     with np.errstate(invalid="ignore"):
-        if (times[:64].astype(np.uint32) != times[:64]).any():
-            return times
-        narrow = times.astype(np.uint32)
-    return narrow if (narrow == times).all() else times
+        if (array[:64].astype(dtype) != array[:64]).any():
+            return array
+        narrow = array.astype(dtype)
+    return narrow if (narrow == array).all() else array
 
 
 def narrowed(values: np.ndarray) -> np.ndarray:
@@ -189,7 +193,9 @@ def arrays_of(made: Made) -> dict[str, np.ndarray]:
     times, counts, values, weights = made.events
     if counts is not None:
         counts = counts.astype(np.uint8 if counts.max() < 256 else np.uint32, copy=False)
-    arrays = narrowed_times(times), counts, None if values is None else narrowed(values), weights
+    if values is not None:
+        values = _as_whole(narrowed(values), np.uint8)
+    arrays = narrowed_times(times), counts, values, weights
     named = zip(EVENT_ARRAYS, arrays, strict=True)
     return arrays_of(made.block) | {name: array for name, array in named if array is not None}
 
@@ -198,7 +204,17 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> Made:
     block = Block(arrays["indptr"], arrays["indices"], arrays["values"], arrays.get("weights"))
     if "times" not in arrays:
         return block
-    return TimedBlock(block, Events(arrays["times"], *map(arrays.get, EVENT_ARRAYS[1:])))
+    return TimedBlock(block, events_of(*map(arrays.get, EVENT_ARRAYS), narrow=True))
+
+
+def events_of(times: Any, counts: Any, values: Any, weights: Any, *, narrow: bool = False) -> Events:
+    """From the arrays as they are stored. See ``EventLoader``."""
+    if not narrow:
+        times = times.astype(np.float64, copy=False)
+        counts = None if counts is None else counts.astype(np.uint32, copy=False)
+    if values is not None and values.dtype == np.uint8:
+        values = values.astype(np.float32)
+    return Events(times, counts, values, weights)
 
 
 def block_of(made: Made) -> Block:

@@ -11,7 +11,7 @@ import numpy as np
 from .._folders.arrays import damaged
 from .._folders.folder import ArrayReader, Folder, expecting_format
 from .._readers.times import KINDS
-from .blocks import EVENT_ARRAYS, index_type
+from .blocks import EVENT_ARRAYS, events_of, index_type
 from .duplicates import DUPLICATES
 from .matrix import Block, Events, Matrix, Timeline, ValueSummary
 
@@ -95,14 +95,6 @@ class StoredEvents:
         return events
 
 
-def events_of(times: Any, counts: Any, *others: Any, narrow: bool = False) -> Events:
-    """From the arrays as they are stored."""
-    if not narrow:
-        times = times.astype(np.float64, copy=False)
-        counts = None if counts is None else counts.astype(np.uint32, copy=False)
-    return Events(times, counts, *others)
-
-
 def _damaged(array: ArrayReader, problem: str) -> Exception:
     return damaged(array.root / array.generation / array.name / "c/0", problem)
 
@@ -165,7 +157,7 @@ def _timeline(folder: Folder, block_entries: np.ndarray, weighted: bool) -> Time
         _expect(loader.times, events, "uint32", "float64")
         if loader.counts and loader.values:
             _expect(loader.counts, entries, "uint8", "uint32")
-            _expect(loader.values, events, "float32", "float64")
+            _expect(loader.values, events, "uint8", "float32", "float64")
         if loader.weights:
             _expect(loader.weights, events, "float64")
         loaders.append(loader)

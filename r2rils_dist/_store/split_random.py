@@ -48,7 +48,8 @@ def random_drafts(
     test: FolderWriter,
     resources: Resources,
 ) -> list[Draft]:
-    task_bytes = matrix.block_entries.max() * BYTES_AN_ENTRY
+    lines = matrix.times.n_events / matrix.n_entries if matrix.times else 1  # for each entry
+    task_bytes = matrix.block_entries.max() * lines * BYTES_AN_ENTRY
     resources.require(task_bytes, "Splitting a block")
     blocks = list(zip(matrix.loaders, matrix.row_starts.tolist(), strict=False))
     over_blocks = partial(resources.map, label="split", task_bytes=task_bytes)
@@ -57,8 +58,8 @@ def random_drafts(
     for found in over_blocks(partial(_highest_lots, key, len(highest)), blocks):
         np.maximum(highest, found, out=highest)
     lottery = key, np.uint64(int(share * 2**64)), highest
-    counts, dtypes = zip(*over_blocks(_test_counts, blocks, shared=(lottery,)), strict=True)
-    test_counts = np.concatenate(counts)
+    *counts, dtypes = zip(*over_blocks(_counts, log_loaders(matrix), shared=(lottery,)), strict=True)
+    train_counts, test_counts = map(np.concatenate, counts)
     if not test_counts.any():
         raise InputError(
             f"A share of {share:g} of {matrix.n_entries:,} entries leaves none to test on, since "
@@ -75,7 +76,7 @@ def random_drafts(
         weight_unit=unit,
         times=times and TimeOutline(times.kind, np.dtype(np.float64), times.duplicates, times.column),
     )
-    rest = replace(outline, row_counts=matrix.row_counts - test_counts)
+    rest = replace(outline, row_counts=train_counts)
     return [
         _side(matrix, rest, False, lottery, train, resources),
         _side(matrix, outline, True, lottery, test, resources),
@@ -111,9 +112,15 @@ def _marked(item: tuple[Loader, int], lottery: Lottery) -> tuple[Block, np.ndarr
     return block, marks, counts
 
 
-def _test_counts(item: tuple[Loader, int], lottery: Lottery) -> tuple[np.ndarray, np.dtype]:
-    block, _, counts = _marked(item, lottery)
-    return counts, block.values.dtype
+def _counts(load: LogLoader, lottery: Lottery) -> tuple[np.ndarray, np.ndarray, np.dtype]:
+    """Each row's entries for training and for the test, or with times its events; and the values' type."""
+    block, marks, counts = _marked((load.block, load.first_row), lottery)
+    indptr = block.indptr
+    if load.events is not None:
+        events = load.events(narrow=True)
+        indptr = events.indptr(indptr)
+        counts = np.diff(np.searchsorted(np.flatnonzero(events.spread(marks)), indptr))
+    return np.diff(indptr) - counts, counts, block.values.dtype
 
 
 def _chosen(load: LogLoader, is_test: bool, lottery: Lottery) -> Made:

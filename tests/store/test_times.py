@@ -75,7 +75,7 @@ def test_repeats_are_merged_in_the_order_of_time_and_every_line_comes_back(inges
     }
 
 
-def test_times_change_no_entry_and_the_order_of_the_lines_leaves_no_trace(ingest, short_runs):
+def test_times_change_no_entry_and_the_order_of_the_lines_leaves_no_trace(ingest):
     log = shop_log()
     store, plain = (ingest(log, weights="w", time=time) for time in ("time", None))
     for mine, theirs in zip(store._matrix.loaders[0](), plain._matrix.loaders[0](), strict=True):
@@ -211,7 +211,9 @@ def test_what_needs_times_refuses_a_store_without_them(ingest, tmp_path):
         ((60, 25), {"time": None, "duplicates": "first"}),
     ],
 )
-def test_adding_a_day_gives_the_store_of_all_the_files(ingest, tmp_path, short_runs, shape, options):
+def test_adding_a_day_gives_the_store_of_all_the_files(ingest, tmp_path, request, shape, options):
+    if not options:
+        request.getfixturevalue("short_runs")
     log, path = shop_log(shape), tmp_path / "history"
     files = [tmp_path / "before.parquet", tmp_path / "today.csv"]
     log[log.time < "2024-01-10"].to_parquet(files[0])
@@ -237,6 +239,21 @@ def test_adding_what_changes_the_form_of_a_store(ingest, change):
     whole = pd.concat([log.astype({"user": str}), day.astype({"user": str})])
     before = ingest(log, duplicates="error", block_entries=100)
     assert_same(ingest([before, day], duplicates="error"), ingest(whole, duplicates="error"))
+
+
+def test_values_have_one_type_even_if_only_one_block_needs_float64(ingest):
+    log = shop_log().assign(value=1.0)
+    log.loc[0, "value"] = 0.1
+    store = ingest(log, block_entries=200)
+    assert {load().values.dtype.name for load in store._matrix.loaders} == {"float64"}
+    assert contents(store) == pytest.approx(log.groupby(["user", "item"]).value.sum().to_dict())
+
+
+def test_blocks_are_cut_by_their_events_however_many_share_a_pair(ingest):
+    log = shop_log((10, 2), 6000).drop(columns="w").assign(value=2.0)
+    store = ingest(log, block_entries=1500)
+    assert max(len(load().times) for load in store._matrix.times.loaders) < 2500
+    assert lines_of(store) == in_order(log)
 
 
 def test_a_store_remembers_the_column_of_its_times_and_its_rule(tmp_path):

@@ -33,13 +33,13 @@ from ..blocks import (
     Made,
     Outline,
     Recipe,
-    arrays_of,
-    from_arrays,
+    block_of,
     narrowed,
     recut,
     row_starts,
 )
 from ..duplicates import RepeatedPair, merged
+from ..matrix import Block
 from ..resources import MIB, Resources
 from ..visible import able_to_write, check_visible
 from . import partition, runs
@@ -135,30 +135,51 @@ def build(
         if outline.transposed != kept.base.matrix.transposed:
             outline = _recounted(outline, whole)
     starts, shared = row_starts(outline.row_counts, block_entries), placed.shared if placed else ()
-    if placed and duplicates != "error":  # the blocks are cut anew after merging
+    cut_anew = duplicates != "error" and outline.times is None
+    if placed and cut_anew:
         starts = placed.starts_like_the_old(starts)
     task_bytes = _block_bytes(outline, starts, resources)
     parcels = partition.partition_runs(reading.runs, outline, starts, spill, resources)
-    recipes = _recipes(parcels, placed, outline, starts, duplicates)
-    if duplicates != "error":
-        # Merging changes the counts, and with them the bounds: the store must be that of a clean input.
-        merge = partial(_spill_block, spill)
-        blocks = list(resources.map(merge, recipes, label="merge", task_bytes=2 * task_bytes, shared=shared))
-        for parcel in parcels:
-            spill.discard(parcel)
-        loaders, counts, dtypes = zip(*blocks, strict=True)
-        row_counts = np.concatenate(counts)
-        repeats = int(outline.row_counts.sum() - row_counts.sum())
-        if repeats:
-            _report_repeats(repeats, inputs, outline)
-        dtype = np.result_type(*set(dtypes))
-        outline = replace(outline, row_counts=row_counts, dtype=dtype, repeats=outline.repeats + repeats)
-        old, starts, shared = starts, row_starts(row_counts, block_entries), ()
-        recipes = recut(loaders, old, starts, outline.dtype)
+    recipes = partial(_recipes, parcels, placed, outline, starts, duplicates)
     try:
-        return assemble.assemble(outline, starts, recipes, writer, resources, shared)
+        if cut_anew:
+            # Merging changes the counts, and with them the bounds: the store must be that of a clean input.
+            merge = partial(_spill_block, spill)
+            blocks = list(
+                resources.map(merge, recipes(None), label="merge", task_bytes=2 * task_bytes, shared=shared)
+            )
+            for parcel in parcels:
+                spill.discard(parcel)
+            draft = _assemble_anew(blocks, outline, starts, block_entries, writer, resources)
+        else:
+            dtype = outline.dtype if duplicates == "error" else None
+            draft = assemble.assemble(outline, starts, recipes(dtype), writer, resources, shared)
+            if len(draft.dtypes) > 1:  # rarely, float32 holds the merged values of only some blocks
+                draft = assemble.assemble(
+                    outline, starts, recipes(np.dtype(float)), writer, resources, shared
+                )
     except RepeatedPair as repeat:
         raise _named(repeat, outline, inputs.source) from None
+    if repeats := draft.left_out.repeats - outline.repeats:
+        _report_repeats(repeats, inputs, outline)
+    return draft
+
+
+def _assemble_anew(
+    blocks: list[tuple[Recipe, np.ndarray, np.dtype]],
+    outline: Outline,
+    starts: np.ndarray,
+    block_entries: int | None,
+    writer: FolderWriter | None,
+    resources: Resources,
+) -> assemble.Draft:
+    """From blocks that ``_spill_block`` has merged, and that were cut at ``starts``."""
+    loaders, counts, dtypes = zip(*blocks, strict=True)
+    row_counts, dtype = np.concatenate(counts), np.result_type(*set(dtypes))
+    repeats = outline.repeats + int(outline.row_counts.sum() - row_counts.sum())
+    outline = replace(outline, row_counts=row_counts, dtype=dtype, repeats=repeats)
+    new = row_starts(row_counts, block_entries)
+    return assemble.assemble(outline, new, recut(loaders, starts, new, dtype), writer, resources)
 
 
 def _recounted(outline: Outline, whole: runs.Reading) -> Outline:
@@ -190,15 +211,21 @@ def _block_bytes(outline: Outline, starts: np.ndarray, resources: Resources) -> 
 
 
 def _recipes(
-    parcels: list[Parcel], placed: Placed | None, outline: Outline, starts: np.ndarray, duplicates: str
+    parcels: list[Parcel],
+    placed: Placed | None,
+    outline: Outline,
+    starts: np.ndarray,
+    duplicates: str,
+    dtype: np.dtype | None,
 ) -> Iterator[Recipe]:
+    """``dtype`` is that of the merged values; with None, each block takes the narrowest that it can."""
     counts = outline.row_counts - placed.row_counts if placed else outline.row_counts
     for k, (start, stop) in enumerate(pairwise(starts.tolist())):
         pieces = [parcel.loader(k) for parcel in parcels]
         load: Callable[..., Log] = partial(_sort, pieces, start, counts[start:stop], len(outline.col_ids))
         if placed:
             load = placed.recipe(start, stop, load if pieces else None)
-        yield partial(_merge, load, start, duplicates, outline.weight_unit)
+        yield partial(_merge, load, start, duplicates, outline.weight_unit, dtype)
 
 
 def _sort(pieces: list[ArrayLoader], first_row: int, row_counts: np.ndarray, n_cols: int) -> Log:
@@ -206,21 +233,31 @@ def _sort(pieces: list[ArrayLoader], first_row: int, row_counts: np.ndarray, n_c
 
 
 def _merge(
-    load: Callable[..., Log], first_row: int, duplicates: str, unit: float | None, *shared: Any
+    load: Callable[..., Log],
+    first_row: int,
+    duplicates: str,
+    unit: float | None,
+    dtype: np.dtype | None,
+    *shared: Any,
 ) -> Made:
-    return merged(load(*shared), first_row, duplicates, unit)
+    made = merged(load(*shared), first_row, duplicates, unit)
+    block = block_of(made)
+    block = block._replace(
+        values=narrowed(block.values) if dtype is None else block.values.astype(dtype, copy=False)
+    )
+    return block if isinstance(made, Block) else made._replace(block=block)
 
 
 def _spill_block(spill: Spill, recipe: Recipe, *shared: Any) -> tuple[Recipe, np.ndarray, np.dtype]:
-    arrays = arrays_of(recipe(*shared))
-    arrays["values"] = narrowed(arrays["values"])
-    parcel = spill.put(list(arrays.values()))
-    load = partial(_spilled_block, {name: parcel.loader(k) for k, name in enumerate(arrays)})
-    return load, np.diff(arrays["indptr"]), arrays["values"].dtype
+    block = block_of(recipe(*shared))
+    arrays = [array for array in block if array is not None]
+    parcel = spill.put(arrays)
+    load = partial(_spilled_block, [parcel.loader(k) for k in range(len(arrays))])
+    return load, np.diff(block.indptr), block.values.dtype
 
 
-def _spilled_block(pieces: dict[str, ArrayLoader]) -> Made:
-    return from_arrays({name: piece() for name, piece in pieces.items()})
+def _spilled_block(pieces: list[ArrayLoader]) -> Block:
+    return Block(*(piece() for piece in pieces))
 
 
 def _named(repeat: RepeatedPair, outline: Outline, source: Source) -> InputError:
