@@ -16,13 +16,13 @@ import numpy as np
 from ..._readers import Source
 from ..batches import source_of
 from ..blocks import Log, Outline, index_type, offsets, spans, stored_weights
-from ..contents import LeftOut
+from ..contents import BlockLoader, LeftOut, StoredEvents
 from ..events import Choice, LogLoader, log_loaders
-from ..matrix import Matrix
+from ..matrix import Events, Matrix
 from ..resources import Resources
 from ..twins import loops_for
 from .overlap import Probes
-from .runs import Facts
+from .runs import Facts, TimeRange
 from .tally import IdCounts
 
 BYTES_AN_EVENT = 48  # in a task that loads a block's log and chooses from it
@@ -69,6 +69,8 @@ def count_kept(base: Base, probes: Probes, resources: Resources) -> tuple[Kept, 
     """Also says which of the probes the base has."""
     matrix, counts, facts = base.matrix, [], []
     chooses = base.choice is not None or base.positive
+    if not chooses and len(probes.rows) == 0 and matrix.location is not None:
+        return _all_kept(base, resources), np.zeros(0, bool)
     used = np.zeros(matrix.shape[1], bool) if chooses else matrix.col_counts > 0
     found = np.zeros(len(probes.rows), bool)
     count = partial(_count, len(used) if chooses else 0, matrix.times.kind if matrix.times else "")
@@ -84,14 +86,33 @@ def count_kept(base: Base, probes: Probes, resources: Resources) -> tuple[Kept, 
     return Kept(base, np.concatenate(counts), used, facts), found
 
 
+def _all_kept(base: Base, resources: Resources) -> Kept:
+    """Of a store in a folder, whose description says all but how many events each row has."""
+    matrix, times, row_counts = base.matrix, base.matrix.times, base.matrix.row_counts
+    blocks: Sequence[Any] = matrix.loaders
+    events: Sequence[Any] = times.loaders if times else [None] * len(blocks)
+    pairs = list(zip(blocks, events, strict=True))
+    values = (each.values if each and each.values else block.values for block, each in pairs)
+    dtype, span = np.result_type(np.float32, *{array.record["dtype"] for array in values}), None
+    if times:
+        narrowest = np.result_type(*{each.times.record["dtype"] for each in events})
+        span = TimeRange(times.kind, narrowest, times.first, times.last)
+        counts = resources.map(_events_in_rows, pairs, label="count", task_bytes=base.task_bytes / 4)
+        row_counts = np.concatenate(list(counts))
+    facts = Facts(
+        int(row_counts.sum()), dtype, None if matrix.mean_weight is None else matrix.weight_unit, span
+    )
+    return Kept(base, row_counts, matrix.col_counts > 0, [facts])
+
+
+def _events_in_rows(stored: tuple[BlockLoader, StoredEvents]) -> np.ndarray:
+    block, events = stored
+    return np.diff(Events(np.empty(0), events.counts and events.counts()).indptr(block.indptr()))
+
+
 def _count(
     n_cols: int, time_kind: str, load: LogLoader, choice: Choice | None, probes: Probes
 ) -> tuple[np.ndarray, np.ndarray, list[Facts], np.ndarray]:
-    if load.events and not n_cols and len(probes.rows) == 0:  # the counts suffice, with no line spelled out
-        block, events = load.block(), load.events(narrow=True)
-        values, none = block.values if events.values is None else events.values, np.empty(0, np.int64)
-        facts = [Facts.of(values, events.weights, events.times, time_kind)]
-        return np.diff(events.indptr(block.indptr)), none, facts, none
     log, used = load(choice), np.zeros(n_cols, bool)
     if n_cols:
         used[log.indices] = True
