@@ -43,12 +43,12 @@ class Source:
     portable: bool = False  # the parts pickle small, and may be read on a cluster's workers
     shape: tuple[int, int] | None = None  # declared: the ids are first_id, first_id + 1, ...
     first_id: int = 0
-    labelled_shape: tuple[int, int] | None = None  # of a matrix with labels, whose empty lines are left out
     entries_hint: int | None = None  # a rough count, where one is known before reading
     weighted: bool = False
     timed: bool = False
     counts: bool = False  # it has times and no values, so each line counts 1
     overlap_hint: str = ""  # where several files are joined: what a repeated pair may mean, and the cure
+    labelled_shape: tuple[int, int] | None = None  # of a matrix with labels; its empty lines are left out
 
     def batches(self) -> Iterator[Batch]:
         for part in self.parts:

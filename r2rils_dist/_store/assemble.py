@@ -29,7 +29,7 @@ from .summary import BlockSummary, Totals, summarise
 class _TimeSummary(NamedTuple):
     first: float
     last: float
-    count: int
+    n_events: int
     whole: bool
     row_counts: np.ndarray  # of the entries that the events have become
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +60,8 @@ def log_loaders(matrix: Matrix, *, events: bool = True, positive: bool = False) 
     return [LogLoader(*block, matrix.weight_unit, positive) for block in blocks]
 
 
-class Window(NamedTuple):
+@dataclass(frozen=True)
+class Window:
     """Chooses the events from ``first`` to ``last``, both included."""
 
     first: float = -math.inf
@@ -90,7 +91,7 @@ def time_cut(matrix: Matrix, later_share: float, resources: Resources | None = N
     rank = math.floor((1 - later_share) * (times.n_events - 1) + 1e-9)
     low, high, count = times.first, times.last, times.n_events
     while count > MOST_SORTED and low < high:
-        counts = sum(over_blocks(_histogram, low, high))
+        counts = reduce(np.add, over_blocks(_histogram, low, high))
         k = int(np.searchsorted(np.cumsum(counts), rank, side="right"))
         rank, count = rank - int(counts[:k].sum()), int(counts[k])
         ranges = list(over_blocks(_range_of_bin, low, high, k))

@@ -74,7 +74,7 @@ def random_drafts(
         test_counts,
         dtypes[0],
         weight_unit=unit,
-        times=times and TimeOutline(times.kind, np.dtype(np.float64), times.duplicates, times.column),
+        times=TimeOutline(times.kind, np.dtype(float), times.duplicates, times.column) if times else None,
     )
     rest = replace(outline, row_counts=train_counts)
     return [

@@ -56,7 +56,8 @@ class TablePlan:
     def source(self, parts: Sequence[Callable[[], Iterator[Batch]]], **details: Any) -> Source:
         if isinstance(self.layout, Roles):
             details |= self.layout.traits()
-        return Source(self.name, parts, **details | {"weighted": self.weighted})
+        details["weighted"] = self.weighted  # the weights may lie apart from the table
+        return Source(self.name, parts, **details)
 
     def batches(self, columns: Sequence[Any], offset: int = 0) -> Iterator[Batch]:
         """Entries from the columns in use, in the order of their roles, or from all of a wide table's.

@@ -107,7 +107,7 @@ def _all_kept(base: Base, resources: Resources) -> Kept:
 
 def _events_in_rows(stored: tuple[BlockLoader, StoredEvents]) -> np.ndarray:
     block, events = stored
-    return np.diff(Events(np.empty(0), events.counts and events.counts()).indptr(block.indptr()))
+    return np.diff(Events(np.empty(0), events.counts() if events.counts else None).indptr(block.indptr()))
 
 
 def _count(

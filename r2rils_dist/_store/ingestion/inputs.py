@@ -62,7 +62,7 @@ def open_inputs(
     counted = options.storing and all(source.counts for source in sources)
     duplicates = rule_for(duplicates, options.implicit or counted)
     named = isinstance(options.time, str) and not options.time.isdigit()
-    column = options.time if named else timeline and timeline.column
+    column = options.time if named else timeline.column if timeline else None
     # A base goes first, which changes nothing unless the order of the input decides between repeats.
     candidates = opened[:1] if duplicates in ("first", "last") else opened
     base = next((each for each in candidates if isinstance(each, Base) and with_base), None)

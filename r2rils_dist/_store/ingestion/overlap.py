@@ -44,8 +44,9 @@ class Probes(NamedTuple):
         return cls(
             np.concatenate([none, *(matrix.row_ids.positions(rows) for rows, _ in sides)]),
             np.concatenate([none, *(matrix.col_ids.positions(cols) for _, cols in sides)]),
-            matrix.times
-            and np.concatenate([none, *(each.times for each in samples if each.times is not None)]),
+            np.concatenate([none, *(each.times for each in samples if each.times is not None)])
+            if matrix.times
+            else None,
             np.repeat(np.arange(len(samples)), [len(each.values) for each in samples] or 0),
         )
 
