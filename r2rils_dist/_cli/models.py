@@ -1,4 +1,4 @@
-"""The commands that use a model: ``evaluate``, ``predict``, ``recommend`` and ``similar``."""
+"""The commands that use a model: ``evaluate``, ``predict``, ``outliers``, ``recommend`` and ``similar``."""
 
 from __future__ import annotations
 
@@ -71,6 +71,20 @@ def predict(given: Given) -> Printed:
         options["return_std"] = True
     written = _model(given).write_predictions(sources(given["pairs"]), target, **options)
     return table_result(target, **asdict(written))
+
+
+def outliers(given: Given) -> Printed:
+    import pyarrow as pa
+
+    target = table_target(given)
+    output = Output(target, given.get("overwrite", False), given.get("storage_options"))
+    options = {
+        name: given[key] for name, key in (("threshold", "deviations"), ("limit", "limit")) if key in given
+    }
+    found = _model(given).outliers(sources(given["input"]), **options, **read_options(given))
+    table = pa.Table.from_pandas(found, preserve_index=False).replace_schema_metadata()
+    output.write([table], table.slice(0, 0))
+    return table_result(target, count=len(found))
 
 
 def recommend(given: Given) -> Printed:

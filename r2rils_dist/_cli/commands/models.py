@@ -54,6 +54,18 @@ COMMANDS = (
         reads=True,
     ),
     Command(
+        "outliers",
+        "models",
+        "list the entries that lie far from their predictions, the worst first",
+        {**_MODEL, "INPUT...": ENTRIES},
+        (
+            *_TABLE,
+            Option("deviations", "D", signed_number, "how many standard deviations away (default: 4)"),
+            Option("limit", "N", whole(1), "the most to list (default: 1,000,000)"),
+        ),
+        reads=True,
+    ),
+    Command(
         "recommend",
         "models",
         "list the best columns for each row",
