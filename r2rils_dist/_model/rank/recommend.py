@@ -108,8 +108,11 @@ class Recommender:
         self._history, self._gather, shared = request.scoring.history, False, SparseTerm()
         if (history := self._history) is not None:
             if history.neighbors is not None:
-                # Else each task carries the rows of the table that it needs.
-                whole = rows > _ROWS_WORTH_A_CATALOGUE and history.table_bytes <= self._spare // 4
+                # Unless the whole table is read and sent, each task carries the rows of it that it needs.
+                many = rows > _ROWS_WORTH_A_CATALOGUE and rows * request.rated.counts.mean() > len(
+                    self.offered
+                )
+                whole = many and history.table_bytes <= self._spare // 4
                 self._gather = not whole and (history.in_pieces or self._client is not None)
                 if whole and history.in_pieces:
                     history, self._spare = history.held(), self._spare - history.table_bytes
