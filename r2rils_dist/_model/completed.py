@@ -7,26 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._ids import Ids
-from .._solver.factors import Factors
-from .predictor import Predictor, warn
-
-
-def sides(f: Factors, biases: bool) -> tuple[np.ndarray, np.ndarray]:
-    """L and R such that ``L @ R.T`` is the product of the factors; with ``biases``, the whole matrix."""
-    P, Q = np.asarray(f.P), np.asarray(f.Q)
-    if not biases:
-        return P, Q
-    L = np.column_stack([P, f.mean + np.asarray(f.row_bias, np.float64), np.ones(len(P))])
-    return L, np.column_stack([Q, np.ones(len(Q)), np.asarray(f.col_bias)])
-
-
-def svd(L: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The thin SVD of ``L @ R.T``, which is never formed."""
-    (U, A), (V, B) = np.linalg.qr(L.astype(np.float64)), np.linalg.qr(R.astype(np.float64))
-    X, s, Yt = np.linalg.svd(A @ B.T, full_matrices=False)
-    return U @ X, s, Yt @ V.T
+from .._solver.product_svd import sides
+from .predictor import Predictor
 
 
 def triangle(F: np.ndarray) -> np.ndarray:
@@ -37,16 +21,11 @@ def triangle(F: np.ndarray) -> np.ndarray:
     return T
 
 
-def singular_values(f: Factors) -> np.ndarray:
-    """Those of ``P @ Q.T``."""
-    return np.linalg.svd(triangle(f.P) @ triangle(f.Q).T, compute_uv=False)
-
-
 def dask_array(predictor: Predictor, chunks: Any) -> Any:
     import dask.array as da
 
     f, token = predictor.factors, uuid.uuid4().hex
-    L, R = sides(f, predictor.biases)
+    L, R = (side.whole() for side in sides(f, predictor.biases))
     try:
         heights, widths = da.core.normalize_chunks(chunks, (len(L), len(R)), dtype=np.float64)
     except (ValueError, TypeError, KeyError, AssertionError) as error:

@@ -10,6 +10,7 @@ import numpy as np
 from .._readers import read_options
 from .._report import Report
 from .._runtime.views import filling, views
+from .._solver.product_svd import sides, singular_values, whole_svd
 from .._store import DEFAULT_DUPLICATES
 from . import completed
 from .arguments import Memory, flag, side_of
@@ -105,14 +106,14 @@ class Model(RankMethods, PredictMethods):
     def svd(self, *, biases: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``U, s, Vt`` of the product of the factors; with ``biases``, of the whole unclipped matrix."""
         factors = self._factors.widened(self.rank)
-        return completed.svd(*completed.sides(factors, flag("biases", biases) and self._biases))
+        return whole_svd(*sides(factors, flag("biases", biases) and self._biases))
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Figure:
         """Draw the ``"convergence"``, the ``"search"`` on held-out entries, the ``"spectrum"``, or all.
 
         The search has a second panel if neighbours or times were tried, which ``"lists"`` draws alone.
         """
-        spectrum = np.pad(completed.singular_values(self._factors), (0, self._predictor.dead))
+        spectrum = np.pad(singular_values(*sides(self._factors, biases=False)), (0, self._predictor.dead))
         return views().plot_model(self._report, spectrum, kind, ax)
 
     def save(

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
 import reprlib
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from .._errors import DataWarning, InputError
+from .._errors import InputError, warn
 from .._folders.tall import HELD_BYTES, Tall
 from .._ids import Ids
 from .._solver.factors import Factors
@@ -162,14 +160,6 @@ def warn_if_nearly_all(unknown: int, total: int, side: str, known: Ids, even_one
 def listed(ids: pa.Array) -> str:
     """The first few ids, for a message; ``repr`` keeps control characters out of a terminal."""
     return ", ".join(map(reprlib.repr, ids[:3].to_pylist())) + (", ..." if len(ids) > 3 else "")
-
-
-def warn(message: str) -> None:
-    """A DataWarning that points at the caller's line, however deep in this package it arose."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("r2rils_dist."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def like(ids: pa.Array, known: Ids) -> pa.Array:

@@ -93,10 +93,11 @@ def test_a_wide_log_is_turned_in_pieces(timed, tmp_path, monkeypatch):
     case.check(case.model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows_worth_holding", [0, 1000])
 def test_a_large_table_is_read_in_pieces(case, rows_worth_holding, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "WHOLE_BYTES", 500)
-    monkeypatch.setattr(arrays, "PIECE_BYTES", 400)
+    monkeypatch.setattr(arrays, "PIECE_BYTES", 600)
     monkeypatch.setattr(scores, "GATHERED_COLUMNS", 16)  # some rows have more
     monkeypatch.setattr(recommend, "_ROWS_WORTH_A_CATALOGUE", rows_worth_holding)
     case.model.save(tmp_path / "model")

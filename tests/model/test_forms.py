@@ -7,8 +7,9 @@ import pytest
 
 import r2rils_dist as rd
 from r2rils_dist._model import knowing_order
-from r2rils_dist._model.completed import dask_array, singular_values
+from r2rils_dist._model.completed import dask_array
 from r2rils_dist._solver.factors import Factors
+from r2rils_dist._solver.product_svd import sides, singular_values
 from tests.model.helpers import known, texts
 
 
@@ -63,7 +64,7 @@ def test_the_spectrum_of_factors_that_span_several_chunks():
     rng = np.random.default_rng(0)
     P, Q = rng.standard_normal((70_000, 3)) * [1, 1e-3, 1e-6], rng.standard_normal((5, 3))
     expected = np.linalg.svd(P @ Q.T, compute_uv=False)[:3]
-    np.testing.assert_allclose(singular_values(Factors.unbiased(P, Q)), expected, rtol=1e-7)
+    np.testing.assert_allclose(singular_values(*sides(Factors.unbiased(P, Q), False)), expected, rtol=1e-7)
 
 
 def test_a_wide_table_is_pointed_to_fill(tmp_path):

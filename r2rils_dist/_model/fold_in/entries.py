@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._kernels.slices import cuts
 from ..._neighbors import Blend
 from ..._readers import ReadOptions
@@ -26,7 +26,7 @@ from ..._store.matrix import Block, Matrix
 from ..base import Parts
 from ..lines import UNITS, as_factors, own_units, units_at, updated
 from ..pattern import Pattern, pattern_of
-from ..predictor import Predictor, listed, warn
+from ..predictor import Predictor, listed
 from ..rated import Joined, Pieces
 from ..rows import user_counts, user_rows
 from ..side_features import with_more_features

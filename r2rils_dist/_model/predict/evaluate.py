@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._readers.source import Batch, Source
 from ..._runtime.machine import memory_budget
 from ..._runtime.parallel import ordered_map, resolve_client
-from ..predictor import Predictor, Unknown, warn
+from ..predictor import Predictor, Unknown
 
 _THREAD_BYTES = 192 << 20  # a reader's buffers, one batch, and its predictions
 _SENT_BYTES = 128 << 20  # a larger model costs a cluster more to receive and hold than its reading saves

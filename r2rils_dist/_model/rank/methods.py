@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._folders.table_file import Output, Target
 from ..._readers import read_options
 from ..._store.blocks import whole_number
 from ..arguments import Memory, flag, side_of
 from ..base import ModelBase
 from ..predict import Written
-from ..predictor import warn
 
 if TYPE_CHECKING:
     import pandas as pd

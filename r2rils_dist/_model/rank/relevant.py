@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._kernels.slices import cuts
 from ..._readers import ReadOptions
 from ..._store import as_store
 from ..._store.matrix import Block, Matrix
 from ..arguments import Memory
 from ..pattern import Pattern
-from ..predictor import Predictor, listed, warn, warn_if_nearly_all
+from ..predictor import Predictor, listed, warn_if_nearly_all
 from ..rows import user_rows
 from .filters import Filters
 
