@@ -7,7 +7,7 @@ from .harness import parser_for
 
 BENCHMARKS = (
     "race --rank 15",
-    "race --rank 63 --peers cmfrec-scaled libmf",
+    "race --rank 63 --peers cmfrec-scaled libmf libmf-quick",
     "ranks",
     "long_tail",
     "ranking --cases speed scale",

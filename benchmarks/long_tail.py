@@ -24,7 +24,11 @@ TUNING_SCALE, TINY_SCALE = 0.125, 0.002
 FACTORS = 64  # for interactions
 
 # The tuning starts near its end. Short rows want a stronger penalty than those of the other benchmarks.
-_STARTS = {"libmf": {"penalty": 0.11, "rank": 256, "iterations": 10}, "cmfrec-scaled": {"penalty": 0.16}}
+_STARTS = {
+    "libmf": {"penalty": 0.11, "rank": 256, "iterations": 10},
+    "libmf-quick": {"penalty": 0.11},
+    "cmfrec-scaled": {"penalty": 0.16},
+}
 _CMFREC_RANK = 7
 
 
@@ -112,7 +116,7 @@ CASES = {case.__name__: case for case in (ratings, interactions, workers)}
 
 
 def main(argv=None):
-    parser, peers = parser_for(__doc__, tunes=True), ["libmf", "cmfrec", "cmfrec-scaled"]
+    parser, peers = parser_for(__doc__, tunes=True), ["libmf", "libmf-quick", "cmfrec", "cmfrec-scaled"]
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies rows, columns and entries")
     parser.add_argument("--ranks", nargs="*", type=int, default=[7, 15, 63], help="of our fits of ratings")

@@ -127,19 +127,19 @@ def _doubling(start):
 
 
 _TEN = Grid((10,), 10)
+_LIBMF = {
+    "penalty": Grid((0.01, 0.02, 0.028, 0.04, 0.056, 0.08, 0.11, 0.16, 0.32), 0.04),
+    "step": _doubling(0.1),
+}
 RATING_PEERS = {
     "cmfrec": (cmfrec, {"penalty": _doubling(16), "iterations": _TEN}),
     "cmfrec-scaled": (partial(cmfrec, scaled=True), {"penalty": _doubling(0.04), "iterations": _TEN}),
     "spark": (spark, {"penalty": _doubling(0.04), "iterations": _TEN}),
     "libmf": (
         libmf,
-        {
-            "penalty": Grid((0.01, 0.02, 0.028, 0.04, 0.056, 0.08, 0.11, 0.16, 0.32), 0.04),
-            "step": _doubling(0.1),
-            "rank": Grid((16, 32, 64, 128, 256), 64),
-            "iterations": Grid((5, 10, 20, 40, 80), 20),
-        },
+        _LIBMF | {"rank": Grid((16, 32, 64, 128, 256), 128), "iterations": Grid((5, 10, 20, 40, 80), 20)},
     ),
+    "libmf-quick": (libmf, _LIBMF | {"rank": Grid((64,), 64), "iterations": _TEN}),
 }
 INTERACTION_PEERS = {
     "implicit": (
