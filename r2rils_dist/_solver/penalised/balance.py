@@ -24,7 +24,7 @@ def balanced(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pair:
 def balanced_with(
     problem: PenalisedProblem, objective: Objective, Z: Pair, other: Pair
 ) -> tuple[Pair, Callable[[], Pair]]:
-    """Also a function that gives ``other`` under the same turns, and overwrites its columns to do so."""
+    """Balance Z. The function gives ``other`` under the same turns, and overwrites its columns to do so."""
     turns = _turns(problem, objective, Z)
     Z, rows = problem.map(turn, Z, turns), problem.rows.map(turn, problem.lanes.width, other.rows, turns[0])
     cols = other.cols
@@ -32,7 +32,7 @@ def balanced_with(
 
 
 def _turns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> tuple[np.ndarray, ...]:
-    """The penalty must be the same in all the factors' lanes."""
+    """The matrices that balance each side. The penalty must be the same in all the factors' lanes."""
     r, penalties = problem.lanes.rank, objective.prior.penalties()
     terms = tuple(side.table()[:, 0] for side in penalties)
     unit = terms[0].max()
@@ -76,6 +76,6 @@ def _gram_and_total(Z: np.ndarray, mass: np.ndarray) -> Sums:
 
 
 def _root(gram: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Any root keeps the product, so one that rounding has made singular may be shifted."""
+    """A Cholesky factor. Any root keeps the product, so a matrix that is nearly singular may be shifted."""
     shift = 2 * len(gram) * np.finfo(dtype).eps * np.diag(gram) + 1e-12 * np.trace(gram) + 1e-30
     return np.linalg.cholesky(gram + np.diag(shift))

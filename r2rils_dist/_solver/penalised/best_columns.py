@@ -25,7 +25,7 @@ from ..terms.objective import Objective
 from .column_terms import ColumnTerms
 from .elimination import AGREEMENT, Elimination, most_steps
 from .problem import Pair, PenalisedProblem
-from .tall import in_runs, like, runs_of
+from .tall import in_slices, like, slices_of
 
 _LOOSER = 10  # than the rows' agreement, where the preconditioner is only a diagonal
 _MOST_GRAM_LANES = 32  # beyond this, a pass for the columns' Gram matrices costs more than it saves
@@ -59,7 +59,7 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
     C[:] = Z.cols
     state = _Unsolved(np.arange(n), g, like(C), *np.empty((2, n, 1), C.dtype))
     del g
-    in_runs(partial(_begin, state, C, precondition, AGREEMENT[C.itemsize] * (1 if exact else _LOOSER)), C)
+    in_slices(partial(_begin, state, C, precondition, AGREEMENT[C.itemsize] * (1 if exact else _LOOSER)), C)
 
     places = np.empty(0, np.uint32)
     for _ in range(most_steps(problem)):
@@ -71,18 +71,18 @@ def best_columns(problem: PenalisedProblem, objective: Objective, Z: Pair) -> Pa
             places[state.columns] = np.arange(len(going)) + 1
         work = Pass("last-solve", _gram_products, (Z.rows, problem.lanes.pad(state.p), mask, places))
         (products,), _ = problem.rows.sweep(work)
-        in_runs(partial(_step, state, products, C, terms, precondition), state.p)
+        in_slices(partial(_step, state, products, C, terms, precondition), state.p)
         del products
     return Pair(Z.rows, C)
 
 
 def _begin(
-    state: _Unsolved, C: np.ndarray, precondition: Preconditioner, agreement: float, run: slice
+    state: _Unsolved, C: np.ndarray, precondition: Preconditioner, agreement: float, some: slice
 ) -> None:
-    columns, g, p, gz, enough = (array[run] for array in state)
+    columns, g, p, gz, enough = (array[some] for array in state)
     p[:] = precondition(g, columns)
     gz[:] = _dots(g, p)
-    enough[:] = agreement**2 * (gz + _dots(C[run], C[run]) * _ratio(_dots(g, g), gz))
+    enough[:] = agreement**2 * (gz + _dots(C[some], C[some]) * _ratio(_dots(g, g), gz))
 
 
 def _step(
@@ -91,12 +91,12 @@ def _step(
     C: np.ndarray,
     terms: ColumnTerms,
     precondition: Preconditioner,
-    run: slice,
+    some: slice,
 ) -> None:
     """Move these columns of C along their directions, and find the next ones."""
-    columns, g, p, gz, enough = (array[run] for array in state)
+    columns, g, p, gz, enough = (array[some] for array in state)
     h = terms.penalty(columns) * p
-    h -= products[run]
+    h -= products[some]
     if terms.all_cells is not None:
         h += p @ terms.all_cells.astype(p.dtype)
     going = gz > enough
@@ -115,7 +115,7 @@ def _gram_products(
 ) -> Sums:
     """Minus each column's Gram matrix times its row of p. ``places`` is empty while p has all columns."""
     products = (layout.zeros if len(places) else block.zeros)(p.shape, p.dtype)
-    for rows in runs_of(R):
+    for rows in slices_of(R):
         entries = block.entries.of_rows(rows)
         subtract_gram_products(
             entries.in_columns(places) if len(places) else entries, R[rows], p, mask, products

@@ -7,7 +7,7 @@ import numpy as np
 from ..fitted import mass_terms
 from ..terms.objective import Moments, Objective
 from .problem import PenalisedProblem
-from .tall import in_runs, like
+from .tall import in_slices, like
 
 
 class ColumnTerms:
@@ -34,23 +34,23 @@ class ColumnTerms:
     def add(self, adjoint: np.ndarray | None, gamma: float, z: np.ndarray | None) -> float:
         """Add these rows' part of ``Kᵀ (γ·y + K z)`` to ``adjoint``, and return their part of its norm."""
 
-        def of_run(run: slice) -> float:
-            penalty = self.penalty(run)
-            force = np.zeros_like(penalty) if z is None else penalty * z[run]
+        def of_slice(some: slice) -> float:
+            penalty = self.penalty(some)
+            force = np.zeros_like(penalty) if z is None else penalty * z[some]
             if gamma:
-                force -= self.terms[run] @ (gamma * self.on_value) * self.C[run]
+                force -= self.terms[some] @ (gamma * self.on_value) * self.C[some]
                 if self._features is not None and self._pull is not None:
-                    force += self._features[run] @ (gamma * self._pull)
+                    force += self._features[some] @ (gamma * self._pull)
             if adjoint is not None:
-                adjoint[run] += force
+                adjoint[some] += force
             return float(np.vdot(force, np.divide(force, penalty, out=penalty)))
 
-        return sum(in_runs(of_run, self.C))
+        return sum(in_slices(of_slice, self.C))
 
     def add_all_cells(self, adjoint: np.ndarray, matrix: np.ndarray) -> None:
         """``adjoint += C @ matrix``"""
         matrix = matrix.astype(self.C.dtype)
-        in_runs(lambda run: np.add(adjoint[run], self.C[run] @ matrix, out=adjoint[run]), self.C)
+        in_slices(lambda some: np.add(adjoint[some], self.C[some] @ matrix, out=adjoint[some]), self.C)
 
     def penalty(self, columns: slice | np.ndarray) -> np.ndarray:
         """The penalty on the change of these columns, lane by lane."""
@@ -62,5 +62,5 @@ class ColumnTerms:
 
     def precondition(self, p: np.ndarray) -> np.ndarray:
         result = like(p)
-        in_runs(lambda run: np.divide(p[run], self.diagonal(run), out=result[run]), p)
+        in_slices(lambda some: np.divide(p[some], self.diagonal(some), out=result[some]), p)
         return result

@@ -10,12 +10,11 @@ from ..._engine.rows import RowFactor
 from ..._engine.shard import BlockData
 from ..._engine.tree import Sums
 from ..._engine.work import Operand, Pass
-from ..._kernels import layout
 from ..._kernels.eliminate import MINIMUM, MISFIT, PULLS, WEIGHTED_MISFIT, RowProblem, eliminate
 from ..schedule import StepEffort
 from ..terms.objective import Loss, Moments, Objective
 from .problem import Pair, PenalisedProblem
-from .tall import cross, runs_of
+from .tall import cross, like, slices_of
 
 AGREEMENT = {4: 3e-6, 8: 1e-10}  # a solved line's gradient against its size, by the bytes of a number
 
@@ -28,6 +27,7 @@ def most_steps(problem: PenalisedProblem) -> int:
 class RowTerms(NamedTuple):
     problem: RowProblem
     exact_lanes: int  # 0 for a rough elimination
+    V: np.ndarray  # for an exact one: C, with ones in the lane of the rows' bias
     loss: Loss
 
 
@@ -88,8 +88,11 @@ class Elimination:
             effort.row_steps,
             tolerance,
         )
+        V = like(Z.cols if effort.exact else Z.cols[:0])
+        np.multiply(Z.cols[: len(V)], lanes.pad(lanes.factors), out=V)
+        V += lanes.pad(lanes.bias(0))
         self.problem, self.R, self.pull = problem, Z.rows, penalty.pull
-        self._terms = Operand(RowTerms(shared, lanes.used_count if effort.exact else 0, objective.loss))
+        self._terms = Operand(RowTerms(shared, lanes.used_count if effort.exact else 0, V, objective.loss))
 
     def sweep(
         self,
@@ -141,11 +144,10 @@ def _sweep(
     working, of_loss = block.entries, np.empty(0)
     if gamma:  # or else the values play no part
         working, of_loss = terms.loss.working_entries(working, R, C, problem.masks)
-    runs: Any = ((rows, None, None) for rows in runs_of(R))
+    slices: Any = ((rows, None, None) for rows in slices_of(R))
     if terms.exact_lanes and problem.steps:
-        V = layout.padded(C * problem.masks[0] + problem.masks[1], C.shape[1], C.dtype)
-        runs = block.with_roots(key, V, problem.on_change, terms.exact_lanes)
-    for rows, _, roots in runs:
+        slices = block.with_roots(key, terms.V, problem.on_change, terms.exact_lanes)
+    for rows, _, roots in slices:
         entries = working.of_rows(rows)
         given = None if source is None else source[rows] @ pull
         direction = (-1, C) if Z is None else (1, Z)

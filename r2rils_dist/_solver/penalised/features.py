@@ -22,7 +22,7 @@ from ..fitted import pattern_features
 from ..terms.centres import CentreRegression, RidgeCentres
 from .problem import Pair, PatternBasis, PenalisedProblem
 from .start import random_lanes
-from .tall import cross, inverse_root, orthonormalised, precise_gram, runs_of, summed, turned
+from .tall import cross, inverse_root, orthonormalised, precise_gram, slices_of, summed, turned
 
 _ROUNDS = 2
 
@@ -61,9 +61,9 @@ def add_features(
     common = 1 + (PATTERN + 1) * pattern
     rows = problem.rows.map(_side_by_side, common + widths[0], problem.mass.rows, *row_parts, lasting=True)
     cols = np.empty((n, common + widths[1]), dtype)
-    for run in runs_of(cols):
-        own = [] if given[1] is None else [given[1].of_lines(run)]
-        _side_by_side(cols[run], problem.mass.cols[run], *(part.cols[run] for part in parts), *own)
+    for some in slices_of(cols):
+        own = [] if given[1] is None else [given[1].of_lines(some)]
+        _side_by_side(cols[some], problem.mass.cols[some], *(part.cols[some] for part in parts), *own)
     problem.features = Pair(rows, cols)
     problem.feature_grams = [gram for (gram,) in problem.sum(_gram, problem.features)]
 

@@ -19,7 +19,7 @@ from ..method import Start
 from ..schedule import InitialEstimates, Schedule
 from ..terms.objective import Objective
 from .problem import PenalisedProblem
-from .tall import cross, orthonormalised, runs_of, summed, turned
+from .tall import cross, orthonormalised, slices_of, summed, turned
 
 _BIAS_PASSES, _MOST_BIAS_PASSES = 2, 12
 _SVD_PASSES = 3
@@ -69,21 +69,23 @@ def first_columns(
 
 
 def _fill_with_basis(C: np.ndarray, r: int, V: np.ndarray | None, rng: np.random.Generator) -> None:
-    """Of V's span, or of a random one. V may be in a unit that C's type cannot hold."""
-    largest = np.ones(r) if V is None else np.max([np.abs(V[run]).max(axis=0) for run in runs_of(C)], axis=0)
-    for run in runs_of(C):
-        lines = rng.standard_normal((len(C[run]), r)) if V is None else V[run]
-        C[run, :r] = lines / np.where(largest > 0, largest, 1)
+    """Fill C with a basis of V's span, or of a random one. V may be in a unit that C's type cannot hold."""
+    largest = (
+        np.ones(r) if V is None else np.max([np.abs(V[some]).max(axis=0) for some in slices_of(C)], axis=0)
+    )
+    for some in slices_of(C):
+        lines = rng.standard_normal((len(C[some]), r)) if V is None else V[some]
+        C[some, :r] = lines / np.where(largest > 0, largest, 1)
     orthonormalised(C)
 
 
 def least_length(problem: PenalisedProblem, objective: Objective) -> float:
-    """Of a lane that is only just alive."""
+    """The length of a lane that is only just alive."""
     return 1e-4 * math.sqrt(len(problem.mass.cols) * min(max(objective.prior.ridge, 1e-9), 1))
 
 
 def lifted(C: np.ndarray, rank: int) -> np.ndarray:
-    """For a weaker ridge: lanes that the stronger one had shrunk would be slow to grow back."""
+    """Lengthen the lanes that a stronger ridge has shrunk, which would be slow to grow back."""
     lengths, scales = np.linalg.norm(C[:, :rank], axis=0), np.ones(C.shape[1], C.dtype)
     scales[:rank] = np.maximum(0.3 * lengths.max() / np.where(lengths > 0, lengths, np.inf), 1)
     return np.asarray(C * scales)
@@ -98,7 +100,7 @@ def _in_solver_units(problem: PenalisedProblem, start: Start) -> tuple[np.ndarra
 
 
 def _biases(problem: PenalisedProblem, learned: bool, limit: float) -> Biases:
-    """Alternating means. With ``learned`` penalties, even biases that dwarf the rest are removed."""
+    """Find the biases by alternating means. With ``learned`` penalties, even huge ones are removed."""
     mass, biased = problem.mass.cols[:, 0], problem.lanes.biased
     biases, before = Biases(None, np.zeros(len(mass))), math.inf
     for number in range(1, _MOST_BIAS_PASSES + 1):
@@ -127,7 +129,7 @@ def _row_biases(block: BlockData, col_bias: np.ndarray, penalty: float, limit: f
 def _rough_svd(
     problem: PenalisedProblem, biases: Biases, limit: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of the entries less their biases, each divided by a power of its row's and its column's mass."""
+    """A rough SVD of the entries less their biases, each divided by a power of its lines' masses."""
     lanes, r = problem.lanes, problem.lanes.rank
     power = 0.25 if problem.view.implicit else 0.5
     rows = problem.rows.map(_row_terms, 2, biases.rows, problem.mass.rows, 2 * power)

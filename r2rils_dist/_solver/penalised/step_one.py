@@ -21,7 +21,7 @@ from ..terms.objective import BothMoments, IterateStats, Moments, Objective
 from .column_terms import ColumnTerms
 from .elimination import Elimination, SweepSums
 from .problem import Pair, PenalisedProblem
-from .tall import cross, runs_of, summed
+from .tall import cross, slices_of, summed
 
 
 def first_pass(
@@ -120,8 +120,8 @@ def _inner_products(P: np.ndarray, change: np.ndarray) -> Sums:
 def _all_products(second: np.ndarray, P: np.ndarray, first: np.ndarray) -> Sums:
     """By lane, those of the rows and their answers in two passes, which give those of any mix."""
     products = np.zeros((6, P.shape[1]))
-    for run in runs_of(P):
-        products[:3] += inner_products(P[run], first[run])
-        products[3] += inner_products(P[run], second[run])[1]
-        products[4:] += inner_products(first[run], second[run])[1:]
+    for some in slices_of(P):
+        products[:3] += inner_products(P[some], first[some])
+        products[3] += inner_products(P[some], second[some])[1]
+        products[4:] += inner_products(first[some], second[some])[1:]
     return (products,)

@@ -25,7 +25,7 @@ _NUMBERS_AT_A_TIME = 2**17
 _LEAST_PART, _MOST_PARTS = 2**18, 16  # a part's numbers must be worth handing to a thread
 
 
-def runs_of(Z: np.ndarray) -> Iterator[slice]:
+def slices_of(Z: np.ndarray) -> Iterator[slice]:
     """Slices of Z's lines that fit the cache."""
     return row_slices(len(Z), max(_NUMBERS_AT_A_TIME // Z.shape[1], 1024))
 
@@ -53,11 +53,13 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "r2rils-columns")
 
 
-def in_runs(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
-    """As ``in_parts``, for a function that makes temporaries, and so takes one of ``runs_of`` at a time."""
+def in_slices(function: Callable[[slice], T], Z: np.ndarray) -> list[T]:
+    """As ``in_parts``, for a function that makes temporaries, and so takes one of ``slices_of`` at a time."""
 
     def of_part(part: slice) -> list[T]:
-        return [function(slice(part.start + run.start, part.start + run.stop)) for run in runs_of(Z[part])]
+        return [
+            function(slice(part.start + some.start, part.start + some.stop)) for some in slices_of(Z[part])
+        ]
 
     return [result for results in in_parts(of_part, Z) for result in results]
 
@@ -70,10 +72,10 @@ def summed(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
 def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """``Xᵀ diag(weights) Y``, with the long sum in float64."""
     result = np.zeros((X.shape[1], Y.shape[1]))
-    for run in runs_of(Y):
-        left, right = X[run], Y[run]
+    for some in slices_of(Y):
+        left, right = X[some], Y[some]
         if weights is not None:
-            roots = np.sqrt(weights[run], dtype=Y.dtype).reshape(-1, 1)
+            roots = np.sqrt(weights[some], dtype=Y.dtype).reshape(-1, 1)
             left = left * roots
             right = left if X is Y else right * roots
         result += left.T @ right
@@ -83,8 +85,8 @@ def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> np
 def precise_gram(Z: np.ndarray) -> np.ndarray:
     """``Zᵀ Z``, in float64 throughout."""
     gram = np.zeros((Z.shape[1], Z.shape[1]))
-    for run in runs_of(Z):
-        wide = Z[run].astype(np.float64)
+    for some in slices_of(Z):
+        wide = Z[some].astype(np.float64)
         gram += wide.T @ wide
     return gram
 
@@ -96,8 +98,8 @@ def like(Z: np.ndarray) -> np.ndarray:
 def turn(out: np.ndarray, Z: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """``out = Z @ matrix``. ``out`` may be Z."""
     matrix = matrix.astype(Z.dtype)
-    for run in runs_of(Z):
-        np.matmul(Z[run], matrix, out=out[run])
+    for some in slices_of(Z):
+        np.matmul(Z[some], matrix, out=out[some])
     return out
 
 
@@ -116,3 +118,6 @@ def inverse_root(gram: np.ndarray) -> np.ndarray:
     """The upper triangular T with ``Tᵀ gram T = I``, as nearly as float32 data can tell."""
     shift = 1e-6 * np.diag(gram) + 1e-12 * np.trace(gram) + 1e-60
     return np.asarray(np.linalg.inv(np.linalg.cholesky(gram + np.diag(shift))).T)
+
+
+runs_of = slices_of  # the former name
