@@ -19,7 +19,7 @@ from .._engine.plan import TooLittleMemory
 from .._kernels.layout import padded_width
 from .._options import Settings
 from .._store.matrix import Matrix
-from .method import Start
+from .method import Result, Start
 from .penalised.loop import Penalised, PenalisedState
 from .penalised.problem import PenalisedProblem
 from .penalised.seeds import residual_components
@@ -87,6 +87,7 @@ class AdaptiveRank(Penalised):
         super().__init__(*set_up(ranks.first), settings)
         self._set_up, self._settings, self._refused = set_up, settings, refused
         self._first, self._most, self._pinned = ranks
+        self._former = self.results  # for the rank before the last change
         self._narrows = not _is_slight(self.problem.engine.matrix, ranks.most)
 
     @property
@@ -95,7 +96,7 @@ class AdaptiveRank(Penalised):
 
     def _use(self, rank: int) -> None:
         if rank != self._rank:
-            self._begun = None
+            self._begun, self._former = None, self.results
             super().__init__(*self._set_up(rank), self._settings)
 
     def start(self, start: Start, rng: np.random.Generator) -> AdaptiveState:
@@ -167,11 +168,17 @@ class AdaptiveRank(Penalised):
             **vars(begun) | {"iteration": state.iteration}, widest=state.widest, age=state.age
         )
 
+    def result(self, state: Any) -> Result:
+        """A job that is stopped in the middle of a change asks this of the state before it."""
+        results = self.results if state.objective.prior.lanes.rank == self._rank else self._former
+        return results.result(state.Z, state.objective, state.rmse, state.value)
+
     def learned(self, state: Any) -> dict[str, Any]:
         return (
             super().learned(state) | {"rank": self._rank} | {name: getattr(state, name) for name in _PROGRESS}
         )
 
     def restore(self, record: dict[str, Any]) -> AdaptiveState:
+        self._use(record.get("rank", self._most))
         progress = {name: record[name] for name in _PROGRESS if name in record}
         return AdaptiveState(**vars(super().restore(record)), **progress)

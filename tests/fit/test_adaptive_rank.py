@@ -49,6 +49,18 @@ def test_a_checkpoint_resumes_to_the_same_bits_across_each_change(tmp_path, capl
     )
 
 
+def test_an_interrupt_while_widening_returns_the_narrow_model(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(adaptive_rank, "residual_components", interrupt)
+    whole, X = noisy(10)
+    with pytest.warns(rd.ConvergenceWarning, match="interrupted"):
+        model = rd.complete(X, 15)
+    assert np.count_nonzero(model.col_factors.to_numpy().any(axis=0)) == 7
+    assert hidden_error(model, whole, X) < 0.8 * whole.std()
+
+
 @pytest.mark.slow
 def test_rows_on_the_workers_give_the_same_bits(client, tmp_path):
     import dask

@@ -70,7 +70,7 @@ class LearnedKind(PenalisedKind):
 
     def _ranks(self, candidate: Candidate, ledger: Ledger) -> RankRange:
         """It starts at the rank of the fit that it goes on with, or else at one for the matrix's size."""
-        given, record = self.workspace.init.start, ledger.run or ledger.anchored(candidate)[1].learned
+        given, record = self.workspace.init.start, ledger.anchored(candidate)[1].learned
         pinned = 0 if given.V is None or given.col_bias is None else given.V.shape[1]
         first = (
             record.get("rank", candidate.rank) if record else first_rank(self.matrix, candidate.rank, pinned)

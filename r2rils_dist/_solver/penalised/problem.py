@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._engine.engine import Engine
 from ..._engine.passes import squared_error
-from ..._engine.rows import RowFactor
+from ..._engine.rows import RowFactor, Rows
 from ..._engine.shard import BlockData
 from ..._engine.sizes import Needs
 from ..._engine.tree import Sums
@@ -53,6 +53,11 @@ class PenalisedProblem:
         self.feature_grams: list[np.ndarray] = []
         self.pattern: PatternBasis | None = None
 
+    @property
+    def rows(self) -> Rows:
+        """A wider plan may have moved them to the workers."""
+        return self.engine.rows
+
     def with_lanes(self, lanes: Lanes, needs: Needs) -> PenalisedProblem:
         """The same entries and features at another rank, without a pass."""
         problem = copy.copy(self)
@@ -61,7 +66,7 @@ class PenalisedProblem:
 
     def _set_lanes(self, lanes: Lanes, needs: Needs) -> None:
         self.engine.plan_for(self.view, needs)
-        self.rows, self.lanes = self.engine.rows, lanes
+        self.lanes = lanes
         self.masks = lanes.pad(np.stack([lanes.factors, lanes.bias(0), lanes.bias(1)]))
         self.error_mask = lanes.pad(np.stack([self.masks[0], self.masks[1:].max(axis=0)]))
 
