@@ -34,6 +34,7 @@ _TASK_RESULTS = 1 << 18
 _TASK_ROWS = 1 << 14
 _THREAD_BYTES = 64 << 20
 _SPAN_ENTRIES = 1 << 24  # of the rows' lists at once: rows in random order touch every piece each time
+_NEIGHBORS_COST = 32  # in entries: that of adding up one entry's neighbours
 _ROWS_WORTH_A_CATALOGUE = 256  # making one costs about as much as ranking for so many
 
 
@@ -147,6 +148,8 @@ class Recommender:
         costs = counts
         if self._gather:
             costs = counts + lookups["rated"].counts * (_TASK_ENTRIES // scores.GATHERED_COLUMNS)
+        elif self.ranker.sparse.neighbors is not None:
+            costs = counts + lookups["rated"].counts * _NEIGHBORS_COST
         if all(each.ascending for each in lookups.values()):
             spans = cuts(costs, _TASK_ENTRIES, height)
         else:
