@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
+from r2rils_dist._store import as_store
+
 from . import data as sets
 from .harness import complete, parser_for, run_cases
 
@@ -92,11 +94,12 @@ def recovery(args):
 def cost(args):
     """The median iteration under a given ridge, which has the least other work."""
     found = [sets.generated(args.out, "ratings", "tiny" if args.tiny else "10M")]
-    for data in found + ([] if args.tiny else [sets.long_tailed(args.out, "ratings", 0.5)]):
+    for data in found + ([] if args.tiny else [sets.long_tailed(args.out, "ratings")]):
+        store = as_store(data.train)
         for rank in (7,) if args.tiny else (7, 15, 63):
             seconds = {}
             for loss in "squared", "robust":
-                history = complete(data.train, rank, ridge=1, loss=loss, max_iter=8, tol=0).report.history
+                history = complete(store, rank, ridge=1, loss=loss, max_iter=6, tol=0).report.history
                 seconds[loss] = float(np.median(np.diff([step.seconds for step in history])))
             yield (
                 {"data": data.name, "rank": rank}
