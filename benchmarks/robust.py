@@ -92,15 +92,15 @@ def recovery(args):
 
 
 def cost(args):
-    """The median iteration under a given ridge, which has the least other work."""
+    """The fastest iteration of two fits under a given ridge, which has the least other work."""
     found = [sets.generated(args.out, "ratings", "tiny" if args.tiny else "10M")]
     for data in found + ([] if args.tiny else [sets.long_tailed(args.out, "ratings")]):
         store = as_store(data.train)
         for rank in (7,) if args.tiny else (7, 15, 63):
-            seconds = {}
-            for loss in "squared", "robust":
-                history = complete(store, rank, ridge=1, loss=loss, max_iter=6, tol=0).report.history
-                seconds[loss] = float(np.median(np.diff([step.seconds for step in history])))
+            seconds = dict.fromkeys(("squared", "robust"), np.inf)
+            for loss in [*seconds] * 2:
+                history = complete(store, rank, ridge=1, loss=loss, max_iter=5, tol=0).report.history
+                seconds[loss] = min(seconds[loss], *np.diff([step.seconds for step in history]).tolist())
             yield (
                 {"data": data.name, "rank": rank}
                 | seconds

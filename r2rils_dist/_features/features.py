@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from .._errors import DataWarning, InputError
+from .._errors import InputError, warn
 from .._ids import Ids
 from .._readers import ReadOptions
 from .._store.blocks import offsets
@@ -153,11 +152,9 @@ def _numbers(column: NumberColumn, cells: pa.Array, table_name: str) -> np.ndarr
         given = without_gaps(cells)
         unread = given.filter(np.isnan(numbers)).drop_null()
         if len(unread) > (1 - LEAST_READABLE) * (len(given) - given.null_count):
-            warnings.warn(
+            warn(
                 f"The column {column.name!r} of {table_name} should hold "
                 f"{'dates' if column.date_format else 'numbers'}. {len(unread):,} of its cells, such as "
-                f"{unread[0].as_py()[:60]!r}, do not, and count as missing. Correct them.",
-                DataWarning,
-                stacklevel=2,
+                f"{unread[0].as_py()[:60]!r}, do not, and count as missing. Correct them."
             )
     return numbers

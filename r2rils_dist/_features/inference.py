@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from .._errors import DataWarning, InputError
+from .._errors import DataWarning, InputError, warn
 from .._ids import Ids
 from .._readers import ReadOptions
 from .cells import as_lists, is_number, vector_length
@@ -92,11 +92,9 @@ def _fitted(
         found = [reading_of(name, as_array(c, len(table.ids)), lines, sample, kind) for name, c in parts]
         readings[source] = found
         if kinds[source] != "auto" and not any(reading.column for reading in found):
-            warnings.warn(
+            warn(
                 f"The column {source!r} of {table.name} was to be read as {kind}, but it {found[0].words}, "
-                "so it is left out. Give it another kind, or leave it out yourself.",
-                DataWarning,
-                stacklevel=2,
+                "so it is left out. Give it another kind, or leave it out yourself."
             )
         widths[source] = sum(1 if reading.trimmable else _width(reading) for reading in found)
         _check_width(table.name, widths)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import DataWarning, InputError
+from .._errors import InputError, warn
 from .._ids import BadId, Ids
 from .cells import as_integers, as_numbers, as_text, has_code_name, is_number, is_text, without_gaps
 from .table import FeatureTable, RawTable, as_array, as_column
@@ -87,7 +86,7 @@ def lines_with_entries(table: FeatureTable, known: Ids) -> np.ndarray:
         ).format(*examples)
         if len(lines) < 2:
             raise InputError(message)
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return lines
 
 
@@ -189,12 +188,10 @@ def _totals_and_headers(raw: RawTable, name: str | None, known: Ids) -> np.ndarr
     odd = odd[known.positions(ids.take(odd)) < 0]
     if len(odd):
         more = f", and {len(odd) - 1:,} more" if len(odd) > 1 else ""
-        warnings.warn(
+        warn(
             f"{raw.name} has a line that looks like {'a total' if totals[odd[0]] else 'a second header'}, "
             f"with the id {ids[odd[0]].as_py()[:60]!r}{more}. Such lines are left out, so that they are not "
-            "predicted or recommended. Remove them from the table; or, if one is a real id, rename it.",
-            DataWarning,
-            stacklevel=2,
+            "predicted or recommended. Remove them from the table; or, if one is a real id, rename it."
         )
     return odd
 

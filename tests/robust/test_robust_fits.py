@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._cli import main
+from r2rils_dist._solver import adaptive_rank
 from tests.problems import (
     completed,
     described_ratings,
@@ -219,6 +221,24 @@ def test_drug_responses(public_data):
     i, j = np.nonzero(np.isnan(train) & ~np.isnan(table))
     clean, robust = (rd.complete(X, 20).predict(i, j) - table[i, j] for X in (hide(table, 0.1), train))
     assert np.sqrt(np.mean(robust**2) / np.mean(clean**2)) < 1.05
+
+
+def test_the_commands(tmp_path):
+    i, j = np.nonzero(~np.isnan(SPOILT))
+    data, fitted, out = (str(tmp_path / name) for name in ("data.csv", "model", "out.csv"))
+    pd.DataFrame({"row": i, "col": j, "value": SPOILT[i, j]}).to_csv(data, index=False)
+    assert main(["fit", data, "--rank=2", "--ridge=0.05", "--loss=robust", f"--out={fitted}"]) == 0
+    assert main(["outliers", fitted, data, "--deviations=10", f"--out={out}"]) == 0
+    assert cells(pd.read_csv(out)) == marked(WRONG)
+
+
+@pytest.mark.slow
+def test_a_fit_that_widens(monkeypatch):
+    monkeypatch.setattr(adaptive_rank, "_SLIGHT_WORK", 0)
+    whole, X = masked((500, 150), 10, 0.5, noise=0.2, biases=True)
+    clean, robust = (rd.complete(data, 31) for data in (X, spoilt(X, 0.02, 8)[0]))
+    assert (robust.report.loss, robust.report.effective_rank) == ("robust", 10)
+    assert hidden_error(robust, whole, X) < 1.05 * hidden_error(clean, whole, X)
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._folders.tall import runs
 from ..._solver.fitted import ColumnUnits, features, pattern_features
+from ..._solver.product_svd import Lines
 from ..._store.matrix import Block
-from ..completed import triangle
 from ..lines import lanes_at, units_at
 from ..predictor import Predictor
 from .least_squares import Equations, robust_solutions, solutions
@@ -36,7 +36,7 @@ class LineSolver:
             self._shared[:-1] = self._objective.unobserved * np.maximum(strengths, 0)
         elif not self.penalised:  # any basis serves, and an orthonormal one is the best conditioned
             Q = predictor.factors.Q
-            _, s, Wt = np.linalg.svd(triangle(Q))
+            _, s, Wt = np.linalg.svd(Lines.of(Q).triangle() * np.sqrt(len(Q)))
             s = np.pad(s, (0, self._rank - len(s)))
             present = s > s[0] * self._rank * np.finfo(Q.dtype).eps
             self._basis = Wt.T * (present / np.where(present, s, 1)) * np.sqrt(self._objective.scale)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._readers.source import Source
 from ..._runtime.control import check_stop
 from ..._solver.fitted import THRESHOLD_DEVIATIONS
 from ..._store.blocks import whole_number
 from ..error_bars import standard_deviations
 from ..lines import typical_units
-from ..predictor import Predictor, Unknown, warn
+from ..predictor import Predictor, Unknown
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._kernels.entries import Entries
 from ..._kernels.robust import BINS, EDGES, LOGS, SQUARES, WEIGHT, square_at, working_values
-from ..fitted import THRESHOLD_DEVIATIONS, Side
+from ..fitted import CONSTANT, THRESHOLD_DEVIATIONS, Side
 from .objective import IterateStats, Loss, Moments, Prior, SquaredLoss
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal number
@@ -105,7 +105,7 @@ def _edge(square: float) -> float:
 
 def _for_biases(side: Side, moments: Moments, total: float) -> float:
     """The least t² that leaves a line with a large bias its weight, against the biases' fixed penalty."""
-    lane, penalty = side.penalty.shape[1] - 1, side.penalty[2, -1]
+    lane, penalty = side.penalty.shape[1] - 1, side.penalty[CONSTANT, -1]
     if not side.biased or not moments.squares[lane] > 0:
         return 0.0
     mass = moments.squares_by_mass[lane] / moments.squares[lane]
