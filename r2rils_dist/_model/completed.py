@@ -13,14 +13,6 @@ from .._solver.product_svd import sides
 from .predictor import Predictor
 
 
-def triangle(F: np.ndarray) -> np.ndarray:
-    """The R of F's QR decomposition, with no copy of F."""
-    T: Any = np.empty((0, F.shape[1]))
-    for start in range(0, len(F), 1 << 16):
-        T = np.linalg.qr(np.vstack([T, F[start : start + (1 << 16)]]), mode="r")
-    return T
-
-
 def dask_array(predictor: Predictor, chunks: Any) -> Any:
     import dask.array as da
 
