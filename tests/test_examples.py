@@ -69,28 +69,28 @@ def test_a_new_film_goes_to_the_fans_of_its_genre(script, capsys):
 def test_three_nights(script, tmp_path, caplog, cluster):
     caplog.set_level(logging.INFO, "nightly")
     main = script("nightly.py")["main"]
-    ratings = script("generated.py")["film_ratings"](500, 150, 20_000)
-    late = (ratings.user >= 1495) | (ratings.index % 100 == 0)
-    work, top = tmp_path / "work", tmp_path / "work" / "recommendations.parquet"
-    argv = [str(tmp_path / "day*.csv"), str(work), "--rank", "5"]
+    seen = script("generated.py")["film_ratings"](500, 150, 20_000).drop(columns="rating")
+    late = (seen.user >= 1495) | (seen.index % 100 == 0)
+    seen["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(seen.index + 20_000 * late, "min")
+    work, top, day = tmp_path / "work", tmp_path / "work" / "recommendations.parquet", tmp_path / "today.csv"
+    argv = [str(day), str(work), "--rank", "5"]
 
-    ratings[~late].to_csv(tmp_path / "day1.csv", index=False)
+    seen[~late].to_csv(day, index=False)
     assert main([*argv, "--time-limit", "0"]) == 75
     assert not top.exists()
     assert main(argv) == 0
     assert pd.read_parquet(top).row.nunique() == 495
 
-    ratings[late].to_csv(tmp_path / "day2.csv", index=False)
-    assert main([*argv, "--max-rmse", "0.01"]) == 1
+    seen[late].to_csv(day, index=False)
+    assert main([*argv, "--min-ndcg", "0.99"]) == 1
     assert rd.load_model(work / "model").shape[0] == 495
-    assert main([*argv, "--max-rmse", "0.8", "--scheduler", cluster.scheduler_address]) == 0
+    assert main([*argv, "--scheduler", cluster.scheduler_address]) == 0
+    assert rd.open_store(work / "history.zarr").describe()["times"]["events"] == len(seen)
     found = pd.read_parquet(top)
     assert found.row.nunique() == 500
-    assert found.merge(ratings, left_on=["row", "col"], right_on=["user", "item"]).empty
-    assert rd.load_model(work / "lists").report.feedback == "implicit"
-    for name in ("model", "lists"):
-        cold, warm = (re.search(rf"{kind} start of {name}: (\d+)", caplog.text) for kind in ("Cold", "Warm"))
-        assert int(warm[1]) < int(cold[1]) / 2
+    assert found.merge(seen, left_on=["row", "col"], right_on=["user", "item"]).empty
+    _, cold, *_, warm = map(int, re.findall(r"the trial in (\d+) passes", caplog.text))
+    assert warm < cold / 2
 
 
 def test_the_notebook_on_recommendations(notebook):

@@ -1,5 +1,6 @@
-# Each night, in one pod: ingest /data/ratings, refit from the last model, and write recommendations.
-# /data/latest moves to the new results only when they are whole. Set the image and the claim.
+# Each night, in one pod: add the logs in /data/inbox to the history, test on the latest entries, refit from
+# the last model, and write recommendations. /data/latest moves to the new results only when they are whole.
+# Set the image, the claim and the column of the times.
 #   kubectl apply --filename cronjob.yaml
 apiVersion: batch/v1
 kind: CronJob
@@ -39,14 +40,30 @@ spec:
                   step() { r2rils "$@" --overwrite & wait $!; }
                   trap 'kill $!; wait $! || true; exit 75' TERM  # let the step save its work
                   run=runs/$JOB_NAME
-                  if [ -d latest/model ]; then export R2RILS_INIT=latest/model; fi
-                  step ingest ratings --duplicates last --out "$run/scratch/store"
-                  step fit "$run/scratch/store" --checkpoint "$run/scratch/checkpoint" --out "$run/model"
+                  if [ latest -ef "$run" ]; then exit 0; fi
+                  [ -e latest ] || { mkdir -p runs/start && ln -sfn runs/start latest; }
+                  # New files wait beside the history that lacks them, so each counts once whatever fails.
+                  if [ ! -e "$run/history/zarr.json" ]; then
+                    mkdir -p "latest/new/$JOB_NAME"
+                    find inbox -mindepth 1 -maxdepth 1 ! -name '.*' -exec mv -t "latest/new/$JOB_NAME" {} +
+                    if [ -z "$(find latest/new -type f)" ]; then exit 0; fi
+                    step ingest $(find latest/history -maxdepth 0 2>/dev/null) latest/new --out "$run/history"
+                  fi
+                  fit() {  # STORE NAME FIRST_START: from last night's model of that name, if there is one
+                    start=$([ -d "latest/$2" ] && echo "latest/$2" || echo "$3")
+                    step fit "$1" --init "$start" --checkpoint "$run/scratch/checkpoint-$2" --out "$run/$2"
+                  }
+                  step split "$run/history" --by time --train "$run/scratch/train" --test "$run/scratch/test"
+                  fit "$run/scratch/train" trial svd
+                  r2rils evaluate "$run/trial" "$run/scratch/test" --json > "$run/test.json"
+                  fit "$run/history" model "$run/trial"
                   step recommend "$run/model" --top 10 --out "$run/top10.parquet"
                   rm -r "$run/scratch"
                   ln -sfn "$run" latest.new && mv -T latest.new latest
               env:
-                - {name: R2RILS_RANK, value: "15"}
+                - {name: R2RILS_RANK, value: "64"}
+                - {name: R2RILS_FEEDBACK, value: implicit}
+                - {name: R2RILS_TIME, value: time}
                 - {name: R2RILS_LOG_FORMAT, value: json}
                 - name: JOB_NAME
                   valueFrom:
