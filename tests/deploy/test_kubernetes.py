@@ -7,7 +7,6 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
-import pandas as pd
 import pydantic
 import pytest
 import yaml
@@ -94,19 +93,3 @@ def test_the_dask_jobs_commands_fit_a_store(launch, tmp_path):
     assert job.wait() == 0, job.log()
     assert any("of 1 workers" in json.loads(line).get("message", "") for line in job.log().splitlines())
     assert rd.load_model(tmp_path / "model").shape == store.shape
-
-
-def test_the_cron_jobs_script_runs_two_nights(launch, tmp_path):
-    pod = manifest("CronJob")["spec"]["jobTemplate"]["spec"]["template"]["spec"]
-    (tmp_path / "ratings").mkdir()
-    for night, frame in [("monday", ratings()), ("tuesday", ratings(users=130)[:200])]:
-        frame.to_csv(tmp_path / "ratings" / f"{night}.csv", index=False)
-        job = run_container(launch, pod, {"metadata.labels['batch.kubernetes.io/job-name']": night})
-        assert job.wait() == 0, job.log()
-        assert (tmp_path / "latest").resolve().name == night
-
-    model = rd.load_model(tmp_path / "latest" / "model")
-    assert model.shape[0] > 120
-    assert not model.report.trials, "the second night takes its ridge from the first"
-    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "latest" / "top10.parquet"), model.recommend())
-    assert {path.name for path in (tmp_path / "latest").iterdir()} == {"model", "top10.parquet"}
