@@ -20,7 +20,10 @@ set -euo pipefail
 
 run=$(mktemp -d "$PWD/.r2rils-$SLURM_JOB_ID-XXXXXX")  # which only this user can enter
 clean_up() {
-    for pid in $(jobs -p | tac); do kill "$pid" 2>/dev/null && wait "$pid" || true; done  # the scheduler last
+    kill -INT "${scheduler:-}" 2>/dev/null || true  # which closes the workers too
+    for _ in {1..50}; do [ -n "$(jobs -pr)" ] && sleep 0.2 || break; done
+    kill -KILL $(jobs -pr) 2>/dev/null || true
+    wait
     rm -rf "$run"
 }
 trap clean_up EXIT
@@ -44,10 +47,15 @@ else  # --mem=0 asks for all of each node. Dask takes a number up to 1 as a shar
     memory=$(printf '0.%06d' $((750000 / SLURM_NTASKS_PER_NODE)))
 fi
 export DASK_LOGGING__DISTRIBUTED=warning
-dask scheduler "${dask[@]}" --port 0 &
-until [ -s "$run/scheduler.json" ]; do kill -0 $! 2>/dev/null && sleep 0.2 || exit 1; done
+# scancel sends SIGTERM to every process at once, but the checkpoint needs the rows that the workers hold.
+# So the cluster ignores that signal, and clean_up ends it when the fit has gone.
+deaf='import signal
+def dask_setup(server): signal.signal(signal.SIGTERM, signal.SIG_IGN)'
+dask scheduler "${dask[@]}" --preload "$deaf" --port 0 &
+scheduler=$!
+until [ -s "$run/scheduler.json" ]; do kill -0 $scheduler 2>/dev/null && sleep 0.2 || exit 1; done
 srun --cpus-per-task "$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 \
-    dask worker "${dask[@]}" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "$memory" &
+    dask worker "${dask[@]}" --preload-nanny "$deaf" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "$memory" &
 r2rils fit --scheduler-file "$run/scheduler.json" --scratch "$run" "$@" &
 fit=$!
 

@@ -13,17 +13,6 @@ import re
 import signal
 
 import dask
-from distributed.deploy import Adaptive
-
-
-class WhileBusy(Adaptive):
-    """All the workers while the scheduler has tasks or data, and none otherwise.
-
-    Dask's own rule would stay at one worker, because a fit makes only as many tasks as there are threads.
-    """
-
-    async def target(self):
-        return self.maximum if self.cluster.scheduler.tasks else 0
 
 
 def lifetime(walltime):
@@ -64,5 +53,5 @@ def start_cluster(jobs=8, idle_seconds=300, **options):
     ours = [*lifetime(options["walltime"]), "--dashboard-address=127.0.0.1:0"]
     options["worker_extra_args"] = [*ours, *(options.get("worker_extra_args") or ())]
     cluster = SLURMCluster(**options)
-    cluster.adapt(Adaptive=WhileBusy, maximum_jobs=jobs, interval="1s", wait_count=idle_seconds)
+    cluster.adapt(maximum_jobs=jobs, interval="1s", wait_count=idle_seconds)
     return cluster

@@ -43,13 +43,17 @@ def test_the_batch_script_requeues_at_the_wall_time_and_then_finishes(launch, st
     options = f"--rank={OPTIONS['rank']}", f"--ridge={OPTIONS['ridge']}", "--tol=0"
     command = "bash", FOLDER / "fit.sbatch", store, *options, "--out", "my model", "--checkpoint", "state"
 
-    job = launch(command, **ALLOCATION)
+    job = launch(command, **ALLOCATION, DASK_R2RILS__ROWS="workers")
     wait_until(lambda: "iteration 1 " in job.log() or job.poll() is not None)
     helpers = psutil.Process(job.pid).children()
+    for process in psutil.Process(job.pid).children(recursive=True):  # as scancel would signal them
+        if "fit" not in process.cmdline() and "python" in process.cmdline()[0]:
+            process.terminate()
     job.send_signal(signal.SIGUSR1)
     assert job.wait() == 75, job.log()
     assert not any(process.is_running() for process in helpers)
     assert "of 1 workers" in job.log()
+    assert "makes their rows again" not in job.log()
     reached = int(re.findall(r"iteration (\d+) ", job.log())[-1])
 
     job = launch(command, **ALLOCATION, SLURM_RESTART_COUNT="1", R2RILS_MAX_ITER=str(reached + 2))
@@ -71,7 +75,7 @@ def test_the_batch_script_requeues_at_the_wall_time_and_then_finishes(launch, st
 def test_the_workers_share_three_quarters_of_a_node(launch, tmp_path, memory, expected):
     install(
         tmp_path,
-        dask='echo ready >"$3"; exec sleep 60',
+        dask='echo ready >"$3"; until [ -e limit ]; do sleep 0.02; done',
         srun='echo "${@: -1}" >draft; mv draft limit',
         r2rils="until [ -e limit ]; do sleep 0.02; done",
     )

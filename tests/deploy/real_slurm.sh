@@ -1,7 +1,7 @@
 #!/bin/bash
-# Run deploy/slurm/fit.sbatch under a real one-node SLURM: cancel it, submit it again, let its wall time
-# force a requeue, and compare the model with that of an unbroken fit. It takes a few minutes, so
-# `make test` leaves it out.
+# Run deploy/slurm/fit.sbatch under a real SLURM with two nodes on this machine, and with the rows on the
+# workers: cancel it, submit it again, let its wall time force a requeue, and compare the model with that of
+# an unbroken fit. It takes a few minutes, so `make test` leaves it out.
 #
 # It needs root, Debian's slurm-wlm, munge and iproute2, and r2rils on the PATH. The daemons live in a
 # temporary folder and in a network namespace of their own, which has only a loopback interface.
@@ -14,7 +14,7 @@ script=$(realpath "$(dirname "$0")/../../deploy/slurm/fit.sbatch")
 folder=$(mktemp -d)
 chmod 755 "$folder"  # munged insists
 cd "$folder"
-export SLURM_CONF=$folder/slurm.conf NETWORK_INTERFACE=lo
+export SLURM_CONF=$folder/slurm.conf NETWORK_INTERFACE=lo DASK_R2RILS__ROWS=workers
 wait_for_empty_queue() {
     for _ in {1..900}; do [ -n "$(squeue --noheader)" ] && sleep 1 || break; done
 }
@@ -35,23 +35,24 @@ SlurmctldHost=$(hostname -s)(127.0.0.1)
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket=$folder/munge.socket,cred_expire=10
 StateSaveLocation=$folder/state
-SlurmdSpoolDir=$folder/spool
+SlurmdSpoolDir=$folder/spool/%n
 SlurmctldPidFile=$folder/slurmctld.pid
-SlurmdPidFile=$folder/slurmd.pid
+SlurmdPidFile=$folder/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
-NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4096
+NodeName=one NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 CPUs=1 RealMemory=4096 Port=6821
+NodeName=two NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 CPUs=1 RealMemory=4096 Port=6822
 PartitionName=main Nodes=ALL Default=YES
 END
-mkdir state spool
+mkdir -p state spool/{one,two}
 mungekey --keyfile munge.key
 munged --foreground --key-file munge.key --socket "$folder/munge.socket" --pid-file munge.pid \
     --seed-file munge.seed &>munged.log &
 until [ -S munge.socket ]; do kill -0 $! && sleep 0.2 || exit 1; done
 slurmctld -D &>slurmctld.log &
-slurmd -D &>slurmd.log &
+for node in one two; do slurmd -D -N $node &>slurmd-$node.log & done
 for _ in {1..60}; do [ "$(sinfo --noheader --format %t 2>/dev/null)" != idle ] && sleep 1 || break; done
 
 options=(store --rank 3 --ridge 0.5 --tol 0 --max-iter "${ITERATIONS:-500}")
@@ -60,14 +61,17 @@ r2rils synth --kind ratings --shape 2000 300 --entries 6e4 --rank 3 --block-entr
 r2rils fit "${options[@]}" --quiet --out unbroken >/dev/null
 
 # With three minutes of wall time, the script's own signal comes after 30 to 60 seconds.
-submit=(sbatch --parsable --nodes 1 --ntasks-per-node 2 --cpus-per-task 1 --mem 4G --time 3)
+submit=(sbatch --parsable --nodes 2 --cpus-per-task 1 --mem 4G --time 3)
 fit=("$script" "${options[@]}" --checkpoint checkpoint --out model)
 
 job=$("${submit[@]}" --output cancelled.log "${fit[@]}")
-for _ in {1..120}; do grep -qs 'iteration 2 ' cancelled.log && break || sleep 1; done
+for _ in {1..300}; do grep -qs 'iteration 10 ' cancelled.log && break || sleep 1; done
 scancel "$job"
 wait_for_empty_queue
-grep 'The work so far is in' cancelled.log
+grep -v ': RMSE ' cancelled.log
+grep -q 'blocks now lie on 2\|each of 2 workers' cancelled.log
+grep -q 'The work so far is in' cancelled.log
+if grep -q 'makes their rows again' cancelled.log; then echo "The workers did not outlive the signal."; exit 1; fi
 scontrol show job "$job" | grep -o JobState=CANCELLED
 
 job=$("${submit[@]}" --output job.log "${fit[@]}")
