@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import Stopped
+from .._errors import DamagedError, Stopped, StorageError
 from .._runtime.activity import activity
 from .._runtime.control import stop_when
 from .._store.matrix import Matrix
@@ -18,7 +19,7 @@ from .plan import Plan, plan_for_process, plan_for_workers, reason_to_gather
 from .rows import GatheredRows, Rows
 from .shelf import Shelf
 from .sizes import Needs
-from .snapshots import Folders
+from .snapshots import Folders, is_temporary
 from .view import View
 from .work import ExtraSum, Pass, PassResult
 
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
     from .resident.rows import ResidentRows
 
 log = logging.getLogger("r2rils_dist.engine")
+
+_INPUT_LOST = (
+    "The temporary copy of the input, {}, was removed or changed while in use. Run the job again with a "
+    "scratch folder that is left alone (--scratch), or ingest the input first."
+)
 
 
 class Engine:
@@ -130,7 +136,12 @@ class Engine:
         assert self._runner is not None, "the engine is closed"
         self.check_stop()
         with activity(f"pass {self.passes + 1}, {work.name}", self._runner.progress):
-            result = run(work if self._extra is None else self._extra.on(work))
+            try:
+                result = run(work if self._extra is None else self._extra.on(work))
+            except DamagedError:
+                if not is_temporary(self.matrix.location or ""):
+                    raise
+                raise StorageError(errno.EIO, _INPUT_LOST.format(self.matrix.location)) from None
         if self._extra is not None:
             self._extra, self.extra_sum = None, result.sums[-1]
             result = result._replace(sums=result.sums[:-1])

@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.layers import ArrayBlockwiseDep
 from dask.sizeof import sizeof
 
-from .thin import whole
+from .thin import Thin, whole
 from .tree import Branches, Sums, joined
 from .view import plain
 
@@ -62,7 +62,8 @@ class Part(NamedTuple):
 
 @sizeof.register(Part)
 def _size_of_part(part: Part) -> int:
-    return int(sizeof(part.branches) + sizeof(part.rows))
+    terms = [term for sums in part.branches.values() for term in sums] + [rows for _, rows in part.rows]
+    return sum(sizeof(term.values if isinstance(term, Thin) else term) for term in terms)
 
 
 def unique_name(label: str) -> str:

@@ -48,11 +48,6 @@ class BlockData(NamedTuple):
     scales: Callable[[], Any]  # of each training entry, under the view
     zeros: Callable[..., np.ndarray]  # for a sum over the columns; see ``ColumnSums.zeros``
 
-    @property
-    def runs(self) -> Callable[[str, np.ndarray, np.ndarray, int], RootedSlices]:
-        """The former name of ``with_roots``."""
-        return self.with_roots
-
 
 class Shard:
     """``branch`` is the number of its subtree; see ``tree.py``. It keeps nothing until it is allowed to."""

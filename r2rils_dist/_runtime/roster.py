@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 import time
 import uuid
 from collections import Counter
@@ -52,6 +53,8 @@ class Roster:
 
     def task_name(self, label: str) -> str:
         """A new one, by which the scheduler can tell that the task is this job's."""
+        # Dask's dashboard takes a word of eight letters that begins like a hex number for one, and hides it.
+        label = re.sub(r"\b[a-f][a-z]{7}\b", lambda word: word[0].title(), label)
         return f"r2rils-{label}-{self._tag}{uuid.uuid4().hex[:16]}"
 
     def look(self, waiting: bool = False) -> None:

@@ -13,7 +13,7 @@ from .._errors import ClusterError, InputError
 from .activity import activity
 from .control import check_stop
 from .roster import Roster, Shortfall
-from .scheduler import POLL_SECONDS, ask_scheduler, in_background
+from .scheduler import POLL_SECONDS, in_background
 from .settings import seconds
 from .workers import Workers
 
@@ -67,11 +67,6 @@ def wait_for_workers(
                 )
             check_stop()
             time.sleep(POLL_SECONDS)
-
-
-def all_have_left(client: Client, workers: Workers) -> bool:
-    """A paused worker has not: it finishes the tasks that it has begun."""
-    return workers.keys().isdisjoint(ask_scheduler(client, client.nthreads))
 
 
 def watched(call: Callable[[], T], is_lost: Callable[[], bool]) -> T:

@@ -37,7 +37,7 @@ log = logging.getLogger("r2rils_dist.engine")
 
 T = TypeVar("T")
 
-_LOOK_SECONDS = 0.1  # at least, between two looks for workers that have joined
+_LOOK_SECONDS = 0.05  # for each worker up to 40, at least, between two looks for workers that have joined
 _WATCH_SECONDS = 1.0  # between two looks for lost ones during a pass; mostly Dask tells of those sooner
 _STOP_PATIENCE = 3.0  # seconds for which a fit that must stop waits on a worker that is held up
 # Moving the blocks costs a snapshot and a reading of the store. So it must shorten a pass to this share at
@@ -61,7 +61,7 @@ class ClusterRunner:
     def adopt(self, planner: Planner) -> Plan:
         """Follow other needs from now on, with the blocks where they are if possible. May be refused."""
         with self._waiting():
-            plan = self.team.plan(planner, patient=self._planner is None)
+            plan = self.team.plan(planner)
         self._planner, self._planned_for, self._looked = planner, {}, -math.inf
         return plan
 
@@ -181,7 +181,8 @@ class ClusterRunner:
     # Between two passes.
 
     def _place(self, before_moving: Callable[[Placement], object] | None) -> Placement:
-        if self._placement is not None and time.monotonic() - self._looked > _LOOK_SECONDS:
+        due = self._looked + _LOOK_SECONDS * min(len(self._homes), 40)
+        if self._placement is not None and time.monotonic() > due:
             self._claim(self._placement.plan)
             self.team.look()
             self._looked = time.monotonic()

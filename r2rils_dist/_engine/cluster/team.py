@@ -74,10 +74,10 @@ class Team(Roster):
             if address in in_use or address not in unchecked
         }
 
-    def plan(self, planner: Planner, patient: bool) -> Plan:
+    def plan(self, planner: Planner) -> Plan:
         """For the workers at hand. A fit that more of them could hold is refused only after a wait.
 
-        That is short, unless the fit is ``patient`` and the cluster adapts or other fits are in the way.
+        That is short, unless the cluster adapts or other fits are in the way.
         """
         workers, shortfall, fewest = (
             wait_for_workers(self.client, roster=self),
@@ -87,7 +87,7 @@ class Team(Roster):
         if shortfall(workers):
             workers = self.choose(shortfall)
         if self.ask_for_enough(planner, workers) and shortfall(workers):
-            long = patient and (self.adaptive or any(worker.other_fits for worker in workers.values()))
+            long = self.adaptive or any(worker.other_fits for worker in workers.values())
             patience = worker_timeout() if long else min(_STRAGGLER_SECONDS, worker_timeout())
             with suppress(TooFewWorkers):
                 workers = wait_for_workers(self.client, shortfall, patience, self)
@@ -125,6 +125,8 @@ class Team(Roster):
         if new and isinstance(loader, BlockLoader):
             mark = loader.indptr.root / loader.indptr.generation / METADATA
             answers = problems_with(mark, self.client, new)
+            if any(answers.values()) and mark.read(0, 1) is None:  # it has gone for all, as a pass will say
+                answers = dict.fromkeys(answers)
             self._see_store |= self._sort_out(new, answers, f"the store {self._matrix.location}")
         else:
             self._see_store |= new

@@ -7,12 +7,14 @@ gets it once, for all its threads and for all the passes in a row that use it.
 from __future__ import annotations
 
 import io
+import math
 import pickle
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from ..._folders.arrays import checksum
 from ..._kernels import layout
@@ -35,6 +37,14 @@ class Attachment:
                 array = _copy(array)
             self.contents = array
         return np.asarray(array)
+
+
+@sizeof.register(Attachment)
+def _size_of_attachment(attachment: Attachment) -> int:
+    """Once it is opened."""
+    if isinstance(thin := attachment.contents, Thin):
+        return thin.length * thin.values.itemsize * math.prod(thin.values.shape[1:])
+    return attachment.contents.nbytes
 
 
 def frozen(value: Any) -> tuple[bytes, dict[str, np.ndarray]]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,47 +62,38 @@ class Residence:
         self.lock = threading.Lock()  # a round that a stop has walked away from still runs to its end
         self.held: frozenset[int] = frozenset()
         self.basis: object = None  # the workers' room for rows, as it was when they read them
-        self._sent: dict[tuple[str, bool], Each] = {}  # by name, and whether it was cut down
         self._touched: list[np.ndarray] | None = None  # each worker's columns; empty unless they are few
 
     def run(self, label: str, work: Work) -> tuple[Sums, list[Reply]]:
-        placement, count = self.placement, len(self.placement.homes)
+        placement = self.placement
         sweeps, attachments = any(step.sweeps for step in work.request.steps), self._attachments(work)
         ask = self._columns if sweeps and self._touched is None and self._columns >= FEWEST_LINES else 0
-        request = work.request._replace(attachments=tuple(attachments), columns=ask)
-        boxes = [Each(list(map(Box, placement.share_array.__dask_keys__()))), Each([Box(request)] * count)]
-        try:
-            if work.sources:
-                boxes.append(
-                    placement.send("sources", [work.sources_for(s.shards) for s in placement.shares])
-                )
-            else:
-                boxes.append(Each([Box({})] * count))
-            sums, parts = placement.compute(label, on_worker, [*boxes, *attachments.values()], sweeps=sweeps)
-        finally:
-            placement.release("sources")
+        request = work.request._replace(attachments=tuple(work.arrays), columns=ask)
+        keys = Each(list(map(Box, placement.share_array.__dask_keys__())))
+        own = [work.sources_for(share.shards) for share in placement.shares] if work.sources else []
+        with placement.once(own) if own else nullcontext(placement.for_all({})) as sources:
+            boxes = [keys, placement.for_all(request), sources, *attachments]
+            sums, parts = placement.compute(label, on_worker, boxes, sweeps=sweeps)
         self.held = request.keep
         replies = [note for part in parts for note in part.notes if isinstance(note, Reply)]
         if ask:
             self._learn_columns({reply.worker: reply.columns for reply in replies})
         return sums, replies
 
-    def _attachments(self, work: Work) -> dict[str, Each]:
-        """Those of the last round go first, so that the workers never hold the old and the new."""
+    def _attachments(self, work: Work) -> list[Each]:
+        """Each array of the messages; for each worker only its own columns, if that is worth it."""
         touched = self._touched or []
-        wanted = [
-            (name, bool(touched) and name not in work.whole and len(array) == self._columns)
-            for name, array in work.arrays.items()
-        ]
-        for key in self._sent.keys() - wanted:
-            del self._sent[key]
-            self.placement.release(str(key))
-        for key in wanted:
-            if key not in self._sent:
-                array = work.arrays[key[0]]
-                parts: list = [Thin(len(array), at, array[at]) for at in touched] if key[1] else [array]
-                self._sent[key] = self.placement.send(str(key), list(map(Attachment, parts)))
-        return {key[0]: self._sent[key] for key in wanted}
+
+        def pieces(array: np.ndarray, cut: bool) -> list[Attachment]:
+            if cut:
+                return [Attachment(Thin(len(array), at, array[at])) for at in touched]
+            return [Attachment(array)]
+
+        wanted = {}
+        for name, array in work.arrays.items():
+            cut = bool(touched) and name not in work.whole and len(array) == self._columns
+            wanted[f"{name}-{cut}"] = partial(pieces, array, cut)
+        return list(self.placement.keep(wanted).values())
 
     def _learn_columns(self, bits: Mapping[str, np.ndarray | None]) -> None:
         marks = (np.unpackbits(np.asarray(bits[home])) for home in self.placement.homes)

@@ -1,7 +1,7 @@
 """Row arrays in a temporary folder: where it is, and what is saved there."""
 
 from .saved import ClientMemory, Saved, ScratchLost, Snapshots, despite_lost_scratch, read_piece
-from .shared import Folders, SharedFolder
+from .shared import Folders, SharedFolder, is_temporary
 
 __all__ = [
     "ClientMemory",
@@ -11,5 +11,6 @@ __all__ = [
     "SharedFolder",
     "Snapshots",
     "despite_lost_scratch",
+    "is_temporary",
     "read_piece",
 ]

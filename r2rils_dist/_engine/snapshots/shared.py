@@ -19,6 +19,7 @@ from ..._folders.visible import blind_worker, problems_with
 from ..._runtime.probe import usable_workers
 from ..._runtime.settings import setting
 from ..._store.contents import BlockLoader
+from ..._store.ingestion.spill import Scratch
 from ..._store.matrix import Matrix
 from .saved import ClientMemory, Saved, ScratchLost, Snapshots
 
@@ -162,6 +163,11 @@ class SharedFolder:
         return None
 
 
+def is_temporary(path: str) -> bool:
+    """Whether it lies in a job's scratch folder."""
+    return re.search(re.escape(Scratch.PREFIX) + GENERATION.pattern, path) is not None
+
+
 def _parents(matrix: Matrix, folders: Folders) -> list[Any]:
     """The scratch folder if one is named; beside the checkpoint or the store; and the temporary folder.
 
@@ -179,7 +185,7 @@ def _parents(matrix: Matrix, folders: Folders) -> list[Any]:
 
 def _parent(place: Place) -> Iterator[Place]:
     """None for a bucket, a URL with a query or a chain, or a store that is itself temporary."""
-    if GENERATION.search(place.url + place.inside):
+    if is_temporary(place.url + place.inside):
         return
     if place.local:
         yield Place(os.path.dirname(place.local))
