@@ -1,4 +1,4 @@
-"""Kill a worker, every worker or the client at seeded random moments, and count the right models.
+"""Bring about one fault at a seeded random moment of each of many fits, and count the right models.
 
 A model is right if it has the same bits as that of an unbroken fit on this process's threads. Each fit is
 the real command, with a learned prior, its search and a checkpoint; a killed client is simply run again.
@@ -9,6 +9,7 @@ import json
 import logging
 import os
 import random
+import shutil
 import signal
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from pathlib import Path
 
 import dask
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 from distributed.utils import get_mp_context
 
 import r2rils_dist as rd
@@ -28,7 +29,12 @@ from r2rils_dist import _cli
 from r2rils_dist._engine.resident import worker
 from r2rils_dist._store.synth import synth
 
-VICTIMS = ("one worker", "client", "every worker", "one worker in a snapshot", "every worker in a snapshot")
+FAULTS = (
+    *("one worker killed", "client killed", "every worker killed", "a worker joins", "a worker pauses"),
+    *("a worker retires", "scratch emptied", "scratch emptied, one worker killed"),
+    *("one worker killed in a snapshot", "every worker killed in a snapshot"),
+)
+WITH_GATHERED_ROWS = 6  # the first so many
 WORKERS = 2
 HANG_SECONDS = 600
 SETTINGS = {
@@ -36,7 +42,9 @@ SETTINGS = {
     "distributed.worker.multiprocessing-method": "forkserver",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
+    "distributed.worker.memory.pause": False,  # or a paused worker would resume by itself
     "r2rils.snapshot-interval": 0.5,
+    "r2rils.worker-patience": 2,
 }
 
 
@@ -92,8 +100,34 @@ def kill_in_next_snapshot(pids):
     worker.write_array = write_and_kill
 
 
-def kill_once(words_in, parent, client, victim, rng, seconds):
-    """One fit with one kill. If the fit ends before the moment that was drawn, another is drawn."""
+def set_status(status, dask_worker):
+    dask_worker.status = status
+
+
+def bring_about(fault, fit, folder, client, workers, rng):
+    """Returns the processes that are to die, if not at once."""
+    address = rng.choice(sorted(workers))
+    pids = list(workers.values()) if "every" in fault else [workers[address]]
+    if "scratch" in fault:
+        for each in folder.glob("r2rils-*"):
+            shutil.rmtree(each, ignore_errors=True)
+    if "snapshot" in fault:
+        with suppress(OSError):  # it may die before it answers
+            client.run(kill_in_next_snapshot, pids, workers=[address])
+        return pids
+    if "killed" in fault:
+        kill([fit.process.pid] if "client" in fault else pids)
+    elif "pauses" in fault:  # for less than the fit's patience, or for more
+        client.run(set_status, Status.paused, workers=[address])
+        fit.process.join(rng.choice([1, HANG_SECONDS]))
+        client.run(set_status, Status.running, workers=[address])
+    elif "worker" in fault:
+        client.cluster.scale(WORKERS + (1 if "joins" in fault else -1))
+    return []
+
+
+def fit_with(fault, words_in, parent, client, rng, seconds):
+    """One fit with one fault. If the fit ends before the moment that was drawn, another is drawn."""
     while True:
         workers = restarted_workers(client)
         folder = Path(tempfile.mkdtemp(dir=parent))
@@ -103,29 +137,26 @@ def kill_once(words_in, parent, client, victim, rng, seconds):
             break
         seconds = moment
 
-    address = rng.choice(sorted(workers))
-    pids = list(workers.values()) if "every" in victim else [workers[address]]
-    if "snapshot" in victim:
-        with suppress(OSError):  # it may die before it answers
-            client.run(kill_in_next_snapshot, pids, workers=[address])
-    else:
-        kill([fit.process.pid] if victim == "client" else pids)
+    doomed = bring_about(fault, fit, folder, client, workers, rng)
     result = fit.finish()
-    if victim == "client":
+    if "client" in fault:
         fit = Fit(words_in(folder), folder)
         return moment, fit.finish(), fit.log
-    if "snapshot" in victim and psutil.pid_exists(workers[address]) and result is not None:
-        kill(pids)  # it came after the last snapshot
-        return kill_once(words_in, parent, client, victim, rng, moment)
+    if any(map(psutil.pid_exists, doomed)) and result is not None and "has left" not in fit.log:
+        kill(doomed)  # it came after the last snapshot
+        return fit_with(fault, words_in, parent, client, rng, moment)
     return moment, result, fit.log
 
 
 def restarted_workers(client):
     """Their process ids, once all answer."""
+    client.cluster.sync(client.cluster._correct_state)
+    client.cluster.scale(WORKERS)
     while True:
         client.wait_for_workers(WORKERS, timeout=HANG_SECONDS)
         if len(workers := client.run(os.getpid, on_error="ignore")) == WORKERS:
             return workers
+        time.sleep(0.1)
 
 
 def run(folder, kills, seed, rows, options):
@@ -133,9 +164,9 @@ def run(folder, kills, seed, rows, options):
         folder / "store", kind="ratings", shape=(2000, 300), entries=60_000, rank=3, block_entries=8000
     )
     expected, rng = rd.complete(store, client=False, progress=False, **options), random.Random(seed)
-    flags = [f"--{name}={value}" for name, value in options.items()]
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    victims = VICTIMS if rows == "workers" else VICTIMS[:3]
+    faults = FAULTS if rows == "workers" else FAULTS[:WITH_GATHERED_ROWS]
     with ExitStack() as stack:
         stack.enter_context(
             dask.config.set(SETTINGS | {"r2rils.rows": rows, "temporary-directory": str(folder)})
@@ -158,35 +189,38 @@ def run(folder, kills, seed, rows, options):
 
         seconds, _ = timed(rd.complete, store, client=client, progress=False, **options)
         for number in range(kills):
-            victim = victims[number % len(victims)]
-            moment, result, log = kill_once(words_in, folder, client, victim, rng, seconds)
+            fault = faults[number % len(faults)]
+            moment, result, log = fit_with(fault, words_in, folder, client, rng, seconds)
             right = result is not None and same_bits(rd.load_model(result["model"]), expected)
             outcome = "right" if right else f"WRONG\n{log}"
-            print(f"{number + 1:3}  {victim:26}  after {moment:5.2f} s  {outcome}", flush=True)
+            print(f"{number + 1:3}  {fault:36}  after {moment:5.2f} s  {outcome}", flush=True)
             resumed = result is not None and result["resumed_from"] is not None
             counts = {
-                "kills": 1,
+                "fits": 1,
                 "right models": right,
                 "resumed": resumed,
                 "dealt anew": "workers left" in log,
+                "begun again": "goes back to" in log,
             }
-            yield victim, {name: int(count) for name, count in counts.items()}
+            yield fault, {name: int(count) for name, count in counts.items()}
 
 
 def main(argv=None):
     parser = parser_for(__doc__)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--max-iter", type=int, help="a limit on each fit's iterations")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rows", choices=["workers", "gathered"], default="workers")
     args = parser.parse_args(argv)
     options = {"rank": 3, "tol": 0.01} | ({"ridge": 1} if args.tiny else {})
+    options |= {"max_iter": args.max_iter} if args.max_iter else {}
     with tempfile.TemporaryDirectory(prefix="r2rils-kills-") as folder:
         runs = list(run(Path(folder), 2 if args.tiny else args.kills, args.seed, args.rows, options))
 
     totals = defaultdict(Counter)
-    for victim, counts in runs:
-        totals[victim].update(counts)
-    write_table(args.out, "kills", [{"killed": victim, **counts} for victim, counts in totals.items()])
+    for fault, counts in runs:
+        totals[fault].update(counts)
+    write_table(args.out, "kills", [{"fault": fault, **counts} for fault, counts in totals.items()])
     return 0 if all(counts["right models"] for _, counts in runs) else 1
 
 

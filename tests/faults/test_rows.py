@@ -4,6 +4,7 @@ import os
 import signal
 
 import dask
+import psutil
 import pytest
 
 import r2rils_dist as rd
@@ -103,3 +104,14 @@ def test_a_stop_saves_the_rows_and_a_killed_client_leaves_none(
     assert run().expect(0).result["resumed_from"] == 2
     assert_same_bits(tmp_path / "m", unbroken)
     assert not os.listdir(tmp_path / "scratch")
+
+
+def test_workers_that_the_command_started_outlive_a_signal_to_the_whole_job(
+    processes, store, tmp_path, settings
+):
+    words = "fit", store, *FLAGS, "--tol=0", "--max-iter=1000", "--workers=1", "--out", tmp_path / "m"
+    job = processes.command(*words, config=settings)
+    wait_until(lambda: "iteration 1 " in job.log)
+    for process in *psutil.Process(job.pid).children(recursive=True), psutil.Process(job.pid):
+        process.terminate()
+    assert "makes their rows again" not in job.expect(75).log

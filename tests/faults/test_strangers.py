@@ -14,8 +14,8 @@ from distributed import Client
 
 import r2rils_dist as rd
 from r2rils_dist._folders.place import Place
+from r2rils_dist._folders.visible import blind_worker
 from r2rils_dist._runtime.parallel import ordered_map, resolve_client
-from r2rils_dist._store.visible import blind_worker
 from tests.faults.jobs import TASK, assert_same_bits, at_iteration, fit
 from tests.faults.processes import Cluster, before_each_call, fill_disk
 
