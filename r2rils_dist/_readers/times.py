@@ -66,6 +66,8 @@ class TimeFormat:
 
     def read(self, column: Any, needed: Any, lines: Lines, notation: Notation, faults: Faults) -> Times:
         """``needed`` masks the records that are bad lines without a time."""
+        if str(getattr(column, "dtype", "")).startswith("period["):  # of pandas; each counts from its start
+            column = getattr(column, "array", column).to_timestamp()
         array = values_as_arrow(column)
         if is_text(array):
             array = trimmed(array.cast(pa.string()))
@@ -139,7 +141,7 @@ def _problem(cell: pa.Scalar, kind: str, notation: Notation) -> str:
     if text in notation.words or text == "NaT":
         return "the time is empty"
     if kind == NUMBERS:
-        return f"the time {shown(text)} is not a finite number, as the others are"
+        return f"the time {shown(text)} is not a finite number, in a column of numbers"
     return f"the time {shown(text)} is not a date, such as 2024-01-31 or 2024-01-31 09:30:00"
 
 
@@ -159,6 +161,10 @@ class Moment:
         column = values_as_arrow(np.array([given]) if isinstance(given, np.generic) else [given])
         if pa.types.is_duration(column.type):
             raise problem
+        if dayfirst is None and is_text(column):
+            written = dates.Written(trimmed(column))
+            if written.dayfirst() is None and written.swappable().any():
+                raise InputError(f"In {name}, {given!r}, the day and the month could be swapped. {cure}")
         faults = Faults(lambda _: name, skip=False)
         try:
             times = TimeFormat(dayfirst).read(column, True, Serials(0, 1), Notation(), faults)

@@ -106,7 +106,7 @@ def _within(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:
 
 
 def _bins(times: np.ndarray, low: float, high: float) -> np.ndarray:
-    return ((times - low) / (high - low) * (BINS - 1)).astype(np.intp)
+    return ((times / 2 - low / 2) / (high / 2 - low / 2) * (BINS - 1)).astype(np.intp)
 
 
 def _histogram(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:

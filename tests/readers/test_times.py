@@ -53,6 +53,7 @@ OBJECTS = {
     "index": (lambda: LOG.set_index("when"), "when"),
     "zoned": (lambda: LOG.assign(when=MOMENTS.tz_localize("UTC").tz_convert("Asia/Tokyo")), "when"),
     "categories": (lambda: LOG.assign(when=LOG.when.astype(str).astype("category")), "when"),
+    "periods": (lambda: LOG.assign(when=MOMENTS.to_period("min")), "when"),
     "arrow": (lambda: pa.table(LOG), "when"),
     "dictionary": (lambda: LOG.to_dict("list"), "when"),
     "records": (lambda: LOG.to_records(index=False), "when"),

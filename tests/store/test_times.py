@@ -179,6 +179,7 @@ def test_a_random_split_keeps_each_entry_with_its_events(ingest, tmp_path):
         ({"at": "2024-01-05"}, 'Give it with by="time"'),
         ({"by": "time", "at": "2025-01-01"}, "no entries to test on.*from 2024-01-01"),
         ({"by": "time", "at": "soon"}, "at must be one time"),
+        ({"by": "time", "at": "01/05/2024"}, "could be swapped"),
         ({"by": "time", "at": 0.9}, "the times are dates"),
     ],
 )
@@ -254,6 +255,12 @@ def test_blocks_are_cut_by_their_events_however_many_share_a_pair(ingest):
     store = ingest(log, block_entries=1500)
     assert max(len(load().times) for load in store._matrix.times.loaders) < 2500
     assert lines_of(store) == in_order(log)
+
+
+def test_values_under_any_name_are_kept_unless_the_feedback_is_implicit(ingest):
+    log = pd.DataFrame({"user": [1, 2], "item": [5, 5], "rank": [3, 4], "time": [7, 8]})
+    assert contents(ingest(log)) == {(1, 5): 3, (2, 5): 4}
+    assert contents(ingest(log, feedback="implicit")) == {(1, 5): 1, (2, 5): 1}
 
 
 def test_a_store_remembers_the_column_of_its_times_and_its_rule(tmp_path):

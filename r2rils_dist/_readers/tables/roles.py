@@ -58,7 +58,7 @@ def _found(
     may_be_wide = options.layout == "auto" and not taken
     claims = familiar(["" if k in taken else name for k, name in enumerate(preview.names or ())])
     if needed == 3 and options.pairs_suffice and (ids := _ids_alone(preview, claims, taken)):
-        taken += no_strengths(preview, ids)
+        taken += no_strengths(preview, ids) if options.implicit else []
         if has_no_values(preview, ids, taken):
             check_attributes(preview, ids._replace(weight=weight, time=time), claims)
             check_pairs(preview, ids)
