@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from .._engine.engine import Engine
 from .._engine.snapshots import Folders, despite_lost_scratch
 from .._errors import InputError
-from .._model import Model
+from .._model import Model, knowing_order
 from .._options import DEFAULTS, FitOption, Number, Settings, with_options
 from .._readers import read_options as checked_read_options
 from .._report import Iteration
@@ -147,7 +147,7 @@ def complete(
     check_together(settings, any_features, matrix.mean_weight is not None, validation is not None)
     settings = for_data(settings, matrix, init, saves and saves.saved("prior"))
     if matrix.values.low == matrix.values.high and not settings.implicit:
-        return constant_model(matrix, settings)
+        return knowing_order(constant_model(matrix, settings), data)
     if cluster is not None and len(matrix.loaders) > 1:
         check_visible(matrix, cluster)
 
@@ -166,7 +166,7 @@ def complete(
                 control.on_finish(partial(saves.save_to, ledger=job.ledger))
             return model_of(job, outcome, resumed_from)
 
-    return despite_lost_scratch(fit)
+    return knowing_order(despite_lost_scratch(fit), data)
 
 
 complete.__doc__ = with_options(complete.__doc__)

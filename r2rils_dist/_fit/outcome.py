@@ -16,10 +16,10 @@ from .._solver.method import Result
 from .._solver.penalised.answer import settled
 from .._store.matrix import Matrix
 from .alignment import aligned
-from .diagnostics.error_bars import noise_factors
 from .diagnostics.odd_values import value_warnings
 from .job import Job, Outcome
 from .lists import report_fields
+from .search.noise import noise_factors
 
 
 def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:

@@ -24,9 +24,9 @@ from ..._solver.schedule import Schedule
 from ..._solver.terms.objective import Loss, Objective, SquaredLoss
 from ..._store.matrix import Matrix
 from ..diagnostics.survey import Survey
-from ..diagnostics.trial_noise import judged
 from ..diagnostics.units import units_of, variables
 from ..ledger import Ledger
+from ..search.noise import judged
 from ..search.trials import Candidate, Score, held_share
 from .kind import Kind, Scored, SideFeatures, finite
 

@@ -24,7 +24,7 @@ from .balance import component_sizes
 from .features import left_vectors
 from .problem import NO_LIMITS, Pair, PenalisedProblem
 from .residuals import Sampled, sampled_residuals
-from .tall import runs_of
+from .tall import slices_of
 
 
 class ResultBuilder:
@@ -181,7 +181,7 @@ def _to_model(
     units: np.ndarray | None,
 ) -> None:
     """A line without entries gets zeros, as an unknown id does."""
-    for some in runs_of(Z):
+    for some in slices_of(Z):
         own = None if units is None else ColumnUnits(units[some, 0], units[some, 1], units[:0], units[:0])
         lines, biases[some, 0] = fitted.to_model(
             lanes.unpadded(Z[some]).astype(biases.dtype, copy=False), own

@@ -67,14 +67,13 @@ class Penalised:
         plain = step_two(problem, state.Z, *step.changes(), least_length(problem, objective))
         del step
 
-        # An exact step can cross a valley and land at the same height, which looks like convergence.
-        streak, halved = state.streak + 1, state.calm > 0 and self.schedule.effort(objective.prior).exact
-        for Z in proposals(problem, state.Z, plain, state.plain, state.streak, halved):
+        streak, exact = state.streak + 1, self.schedule.effort(objective.prior).exact
+        for Z, gain in proposals(problem, state.Z, plain, state.plain, state.streak, state.calm, exact):
             turned = None
             if self.schedule.balances(objective.prior, state.iteration + 1):
                 Z, turned = balanced_with(problem, objective, Z, plain)
             step = self._step_after(last, objective, Z)
-            if (value := step.objective.value(step.stats)) <= before * (1 + slack):
+            if (value := step.objective.value(step.stats)) <= before * (1 + slack - gain):
                 self._begun, plain = step, plain if turned is None else turned()
                 state = replace(state, Z=Z, plain=plain, objective=step.objective, streak=streak, value=value)
                 return self._judged(state, step.stats, before)
@@ -92,7 +91,8 @@ class Penalised:
         if before is None or self.schedule.gives_up(prior):
             return replace(state, stop=StopReason.SMALL_STEP)
         calm = state.calm + 1 if gain < self.schedule.tolerance(state.iteration) else 0
-        return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
+        enough = calm >= (3 if self.schedule.effort(prior).exact else 2)
+        return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if enough else None)
 
     def _slack(self, state: PenalisedState) -> float:
         """The share by which rounding may raise the value. Above the tolerance, it hides oscillations."""

@@ -11,6 +11,7 @@ from .problem import Pair, PenalisedProblem
 
 _MOST_MOMENTUM = 0.8
 _HALVINGS = 5
+_CLEAR_GAIN = 2e-5
 
 
 def step_two(problem: PenalisedProblem, Z: Pair, changes: Pair, of_rows: np.ndarray, least: float) -> Pair:
@@ -21,16 +22,21 @@ def step_two(problem: PenalisedProblem, Z: Pair, changes: Pair, of_rows: np.ndar
 
 
 def proposals(
-    problem: PenalisedProblem, Z: Pair, plain: Pair, last: Pair, streak: int, halved: bool
-) -> Iterator[Pair]:
-    """Step II's ``plain`` result with momentum from the ``last`` one, then without, then ever nearer Z."""
-    if not halved:
+    problem: PenalisedProblem, Z: Pair, plain: Pair, last: Pair, streak: int, calm: int, exact: bool
+) -> Iterator[tuple[Pair, float]]:
+    """Step II's ``plain`` result with momentum from the ``last`` one, then without, then ever nearer Z.
+
+    With each comes the least share of the value that it must gain. An ``exact`` step can cross a valley and
+    land at the same height, which looks like convergence. So where momentum was too much it must clearly
+    gain, and after a ``calm`` iteration half a step comes first.
+    """
+    if not (exact and calm):
         if streak:
             push = min((streak + 1) / (streak + 4), _MOST_MOMENTUM)
-            yield problem.map(combine, 1 + push, plain, -push, last)
-        yield plain
+            yield problem.map(combine, 1 + push, plain, -push, last), 0.0
+        yield plain, _CLEAR_GAIN if exact and streak else 0.0
     for halving in range(1, _HALVINGS + 1):
-        yield problem.map(combine, 0.5**halving, plain, 1 - 0.5**halving, Z)
+        yield problem.map(combine, 0.5**halving, plain, 1 - 0.5**halving, Z), 0.0
 
 
 def _multiples(products: np.ndarray, rank: int, least: float) -> tuple[np.ndarray, np.ndarray]:
