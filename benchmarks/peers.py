@@ -128,7 +128,7 @@ def _doubling(start):
 
 _TEN = Grid((10,), 10)
 _LIBMF = {
-    "penalty": Grid((0.01, 0.02, 0.028, 0.04, 0.056, 0.08, 0.11, 0.16, 0.32), 0.04),
+    "penalty": Grid((0.01, 0.02, 0.028, 0.04, 0.056, 0.08, 0.11, 0.16, 0.32), 0.028),
     "step": _doubling(0.1),
 }
 RATING_PEERS = {
@@ -137,7 +137,7 @@ RATING_PEERS = {
     "spark": (spark, {"penalty": _doubling(0.04), "iterations": _TEN}),
     "libmf": (
         libmf,
-        _LIBMF | {"rank": Grid((16, 32, 64, 128, 256), 128), "iterations": Grid((5, 10, 20, 40, 80), 20)},
+        _LIBMF | {"rank": Grid((16, 32, 64, 128, 256), 128), "iterations": Grid((5, 10, 20, 40, 80), 10)},
     ),
     "libmf-quick": (libmf, _LIBMF | {"rank": Grid((64,), 64), "iterations": _TEN}),
 }

@@ -64,10 +64,11 @@ def main(argv=None):
     parser = parser_for(__doc__, tunes=True)
     parser.add_argument("--rank", type=int, default=15)
     parser.add_argument("--peers", nargs="*", choices=RATING_PEERS, default=list(RATING_PEERS))
+    parser.add_argument("--ridge", type=float, help="for the fixed ridge, in place of a search")
     args = parser.parse_args(argv)
     data = generated(args.out, "ratings", "tiny" if args.tiny else "10M")
     peers = {name: peer_runs(args, data, name) for name in args.peers}
-    ridge = searched_ridge(args.out, data, args.rank)
+    ridge = args.ridge or searched_ridge(args.out, data, args.rank)
     if args.tune:
         return []
 

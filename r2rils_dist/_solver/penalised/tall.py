@@ -118,6 +118,3 @@ def inverse_root(gram: np.ndarray) -> np.ndarray:
     """The upper triangular T with ``Tᵀ gram T = I``, as nearly as float32 data can tell."""
     shift = 1e-6 * np.diag(gram) + 1e-12 * np.trace(gram) + 1e-60
     return np.asarray(np.linalg.inv(np.linalg.cholesky(gram + np.diag(shift))).T)
-
-
-runs_of = slices_of  # the former name
