@@ -57,7 +57,10 @@ class Mixer:
     def __init__(self, columns: Columns, typical: Sample, sums: NeighborSums | None, P: Any, Q: Any) -> None:
         self.columns, self._typical, self._sums = columns, typical, sums
         R, nothing = P[typical.rows], (np.zeros(len(typical.rows) + 1, np.int64), np.empty(0, np.uint32))
-        best = [Catalogue(Q[run], np.arange(len(Q[run]))).best(R, nothing, 1).scores for run in runs_of(Q)]
+        best = [
+            Catalogue(Q[run], np.arange(run.stop - run.start)).best(R, nothing, 1).scores
+            for run in runs_of(Q)
+        ]
         self.unit = _positive(np.max(best, axis=0).mean(dtype=np.float64))
         self._best_sum, self._best_own = cache(self._mean_best_sum), cache(self._mean_best_own)
 

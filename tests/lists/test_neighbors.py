@@ -1,6 +1,8 @@
 """Fits with neighbours, from the option to the lists."""
 
+import gc
 import logging
+import pickle
 import threading
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._fit import lists
 from r2rils_dist._neighbors import table
 from r2rils_dist._runtime.control import job_control
 from tests.lists.logs import as_dense, dense_scores, dense_similarities, local_tastes
@@ -41,11 +44,11 @@ def test_neighbors_are_chosen_where_they_win_and_the_lists_are_the_dense_ones(sh
     S = as_dense(blend.neighbors, blend.similarities, shape[1])
     np.testing.assert_allclose(S, dense_similarities(X), rtol=1e-5)
     scores = np.where(X > 0, -np.inf, dense_scores(blend, P, Q, X))
-    lists = model.recommend(k=5)
-    np.testing.assert_allclose(lists.score, -np.sort(-scores)[:, :5].ravel(), rtol=1e-4)
-    np.testing.assert_allclose(lists.score, scores[lists.row, lists.col], rtol=1e-4)
+    found = model.recommend(k=5)
+    np.testing.assert_allclose(found.score, -np.sort(-scores)[:, :5].ravel(), rtol=1e-4)
+    np.testing.assert_allclose(found.score, scores[found.row, found.col], rtol=1e-4)
     model.save(tmp_path / "m")
-    pd.testing.assert_frame_equal(rd.load_model(tmp_path / "m").recommend(k=5), lists)
+    pd.testing.assert_frame_equal(rd.load_model(tmp_path / "m").recommend(k=5), found)
 
 
 @pytest.mark.parametrize("shape", [(500, 700), (700, 500)], ids=["wide", "tall"])
@@ -102,6 +105,22 @@ def test_without_a_search_neighbors_come_only_when_asked_for_or_from_the_start()
     S = as_dense(today._blend.neighbors, today._blend.similarities, X.shape[1])
     np.testing.assert_allclose(S, dense_similarities(X), rtol=1e-5)
     assert not fit(X, init=yesterday, neighbors=False).report.neighbors
+
+
+def test_a_table_too_large_to_hold_gives_the_same_lists_also_once_saved_or_pickled(tmp_path, monkeypatch):
+    X = local_tastes()
+    expected = fit(X, neighbors=True, **GIVEN).recommend()
+    monkeypatch.setattr(lists, "_MOST_TABLE_BYTES", 0)
+    model = fit(X, neighbors=True, **GIVEN)
+    gc.collect()
+    assert not isinstance(model._blend.neighbors, np.ndarray)
+    model.save(tmp_path / "m")
+    pd.testing.assert_frame_equal(model.recommend(), expected, check_exact=True)
+    pickled = pickle.dumps(model)
+    del model
+    gc.collect()
+    for again in rd.load_model(tmp_path / "m"), pickle.loads(pickled):
+        pd.testing.assert_frame_equal(again.recommend(), expected, check_exact=True)
 
 
 def test_one_interaction_gives_a_folded_row_its_neighbors():

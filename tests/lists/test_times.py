@@ -7,10 +7,10 @@ import pytest
 
 import r2rils_dist as rd
 from r2rils_dist._engine.view import View
-from r2rils_dist._fit.lists.holdout import implicit_view
+from r2rils_dist._fit.lists.holdout import holding_out, implicit_view, latest_entries
 from r2rils_dist._neighbors import Blend, BlendSettings, Mix
 from r2rils_dist._neighbors.interactions import Interactions, Tasks, totals_of
-from tests.lists.logs import dense_scores, shop_log
+from tests.lists.logs import dense_scores, local_tastes, shop_log
 
 SHAPES = pytest.mark.parametrize("shape", [(400, 150), (130, 300)], ids=["tall", "wide"])
 
@@ -43,7 +43,8 @@ def test_a_trial_knows_nothing_of_the_latest_events(shape, tmp_path):
     log = shop_log(*shape)
     matrix = stored(log, tmp_path / "s")._matrix
     log = by_position(log, *(pd.Index(np.unique(log[side])) for side in ("user", "item")))
-    view = implicit_view(View(np.dtype("f8"), transposed=matrix.transposed), matrix, graded=True, trial=True)
+    view = implicit_view(View(np.dtype("f8"), transposed=matrix.transposed), matrix, graded=True)
+    view = holding_out(view, matrix, latest_entries(matrix, None))
     early, cut = log[log.when <= view.cut.time], view.cut.time
     assert len(early) == pytest.approx(0.9 * len(log), abs=2)
     kept, held = np.zeros((2, *matrix.shape))
@@ -117,6 +118,13 @@ def test_times_without_neighbors_without_a_search_and_from_a_start():
 def test_times_that_leave_nothing_to_test_on_still_give_lists(when):
     log = shop_log()
     assert np.isfinite(fit(log.assign(when=when(log))).recommend(k=3).score).sum() == 1200
+
+
+def test_a_log_of_sessions_that_never_span_the_cut_still_finds_its_neighbors():
+    user, item = np.nonzero(local_tastes())
+    report = fit(pd.DataFrame({"user": user, "item": item, "when": user})).report
+    assert report.neighbors
+    assert report.blend["new"]["trend"] > 0
 
 
 @SHAPES

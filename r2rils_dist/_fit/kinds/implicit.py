@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._engine.sizes import Needs
-from ..._engine.view import View
+from ..._engine.view import TimeCut, View
 from ..._neighbors import Blend
 from ..._options import Settings
 from ..._solver.method import Result
@@ -20,7 +21,7 @@ from ..._solver.terms.ridge import ImplicitPrior, all_cells_weight
 from ..._store.matrix import Matrix
 from ..ledger import Ledger
 from ..lists import Choice, choose_blend, make_blend, unsearched_blend
-from ..lists.holdout import implicit_view
+from ..lists.holdout import holding_out, implicit_view, latest_entries
 from ..search.implicit import ImplicitSearch, first_candidate
 from ..search.trials import Candidate, Trier
 from .kind import Scored
@@ -36,7 +37,12 @@ class ImplicitKind(PenalisedKind):
         return ImplicitSearch(self.matrix, self.settings, trial).choose()
 
     def view(self, candidate: Candidate, needs: Needs, trial: bool) -> View:
-        return implicit_view(self.plain_view(needs), self.matrix, candidate.graded, trial)
+        view = implicit_view(self.plain_view(needs), self.matrix, candidate.graded)
+        return holding_out(view, self.matrix, self._cut) if trial else view
+
+    @cached_property
+    def _cut(self) -> TimeCut | None:
+        return latest_entries(self.matrix, self.engine.client)
 
     def terms(
         self, candidate: Candidate, problem: PenalisedProblem, trial: bool

@@ -48,26 +48,25 @@ def choose_blend(engine: Engine, view: View, factors: Factors, neighbors: bool |
     settings, trials = found
     for again, mix in zip((False, True), settings.mixes, strict=False):
         _log_choice(mix, [trial for trial in trials if trial.repeats == again])
-    return _choice(settings if data.timed or settings.uses_table else None, trials)
+    if has_times(matrix) and not data.timed:
+        settings = _for_times(settings, matrix, had_times=False)
+        log.info("The trends could not be tested, and have usual settings: %s.", _described(settings.new))
+    return _choice(settings if has_times(matrix) or settings.uses_table else None, trials)
 
 
 def unsearched_blend(matrix: Matrix, neighbors: bool | None, init: Model | None) -> Choice:
     """The settings of ``init``, as far as they apply. What it lacks and the user asks for has usual ones."""
-    blend, timed = None if init is None else init._blend, has_times(matrix)
     earlier = None if init is None else init.report.blend  # a model that was cut short has only these
-    new, repeats = BlendSettings(Mix()) if earlier is None else BlendSettings.from_json(earlier)
-    had_times = bool(new.trend or new.fresh) if blend is None else blend.demand is not None
-    if not timed:
-        new, repeats = Mix(new.near, new.source, new.rare, new.popular), None
-    elif not had_times:
-        new = new._replace(trend=USUAL_TIME.trend, fresh=USUAL_TIME.fresh)
-    if timed and repeats is None and _has_repeats(matrix):
-        repeats = new._replace(own=USUAL_OWN)
-    settings = BlendSettings(new, repeats)
+    settings = BlendSettings(Mix()) if earlier is None else BlendSettings.from_json(earlier)
+    blend = None if init is None else init._blend
+    had_times = bool(settings.new.trend or settings.new.fresh) if blend is None else blend.demand is not None
+    settings = _for_times(settings, matrix, had_times)
+    if init is not None and neighbors is None and init.report.trials and not init.report.blend_trials:
+        log.info("The start never tried neighbors, so they stay off. One fit without init= would try them.")
     if neighbors is not None and neighbors != settings.uses_table:
         near = USUAL_NEAR * neighbors
         settings = BlendSettings(*(mix._replace(near=near, popular=0.0) for mix in settings.mixes))
-    if not (timed or settings.uses_table):
+    if not (has_times(matrix) or settings.uses_table):
         return _choice(None)
     source = "the start's" if earlier is not None else "usual"
     log.info("The lists use %s settings: %s.", source, _described(settings.new))
@@ -97,6 +96,15 @@ def report_fields(chosen: Choice, made: bool = True) -> dict[str, Any]:
         "blend": settings,
         "blend_trials": tuple(BlendTrial(**trial) for trial in chosen["trials"]),
     }
+
+
+def _for_times(settings: BlendSettings, matrix: Matrix, had_times: bool) -> BlendSettings:
+    """Without what needs times if the matrix has none, and with usual settings for those that are new."""
+    new, repeats = settings
+    if not has_times(matrix):
+        return BlendSettings(Mix(new.near, new.source, new.rare, new.popular))
+    new = new if had_times else new._replace(trend=USUAL_TIME.trend, fresh=USUAL_TIME.fresh)
+    return BlendSettings(new, repeats or (new._replace(own=USUAL_OWN) if _has_repeats(matrix) else None))
 
 
 def _choice(settings: BlendSettings | None, trials: list[BlendTrial] | None = None) -> Choice:
@@ -136,7 +144,7 @@ def _log_choice(mix: Mix, trials: list[BlendTrial]) -> None:
         verdict = (
             f" and neighbors ({gain})."
             if mix.near
-            else f"; neighbors are left out, as no clear gain ({gain})."
+            else f"; neighbors are left out, since they show no clear gain ({gain})."
         )
     log.info("%s use the factors%s%s", lists, verdict, f" Settings: {_described(mix)}." * (mix != Mix()))
 

@@ -36,8 +36,10 @@ _REPEATS: Grid = {"own": (0.0, 0.5, 1.0, 2.0, 4.0)}
 USUAL_NEAR, USUAL_TIME, USUAL_OWN = 1.0, Mix(trend=0.5, fresh=0.3), 1.0
 
 _ROUNDS = 2
-# In standard errors: what a change of one setting must gain, and what the best of many with neighbours must.
-_STEP, _TABLE = 1.0, 1.5
+_STEP = 1.0  # in standard errors: what a change of one setting must gain
+# Neighbours are judged by the best of many mixes, against a trial's rough factors. Both flatter them,
+# so they must gain more standard errors, and fewer only if the gain is a large share.
+_SURE, _LIKELY, _LARGE_GAIN = 2.5, 1.5, 0.05
 _MOST_ROWS, _MOST_ENTRIES, _MOST_SOURCES = 5_000, 1 << 19, 1 << 16
 
 
@@ -92,7 +94,9 @@ def _search_mix(
         if neighbors or _gains(scores(mix), scores(best), -_STEP):  # else no other setting will save them
             mix = _climb(scores, mix, {**(_MEMORY if timed else {}), **_NEIGHBORS, **grid})
         tried[name] = mix
-        chosen = name if neighbors or _gains(scores(tried[name]), scores(best), _TABLE) else chosen
+        after, before = scores(mix), scores(best)
+        errors = _LIKELY if after.sum() > (1 + _LARGE_GAIN) * before.sum() else _SURE
+        chosen = name if neighbors or _gains(after, before, errors) else chosen
     trials = [
         BlendTrial(parts, float(scores(mix).mean()), parts == chosen, repeats)
         for parts, mix in tried.items()
