@@ -78,7 +78,7 @@ def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> np
             roots = np.sqrt(weights[some], dtype=Y.dtype).reshape(-1, 1)
             left = left * roots
             right = left if X is Y else right * roots
-        result += left.T @ right
+        result += np.dot(left.T, right)  # ``@`` would hold the GIL, since its result is small
     return result
 
 
@@ -87,7 +87,7 @@ def precise_gram(Z: np.ndarray) -> np.ndarray:
     gram = np.zeros((Z.shape[1], Z.shape[1]))
     for some in slices_of(Z):
         wide = Z[some].astype(np.float64)
-        gram += wide.T @ wide
+        gram += np.dot(wide.T, wide)
     return gram
 
 
