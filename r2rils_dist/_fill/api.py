@@ -140,7 +140,9 @@ def fill_by_model(model: Model, data: Any, rows: Any) -> Any:
         )
     if matrix.ids[0] is None and len(by_row) != model.shape[0]:  # then the positions are not the model's
         matrix = replace(matrix, ids=(canonical([f"new row {k}" for k in range(len(by_row))]), matrix.ids[1]))
-    predicted = np.append(column_counts(model._rated, model.shape[1]) > 0, False)[columns]
+    counts = model._predictor.col_facts.counts
+    counts = column_counts(model._rated, model.shape[1]) if counts is None else np.asarray(counts)
+    predicted = np.append(counts > 0, False)[columns]
     new_rows = (model._row_ids.positions(matrix.all_ids(0)) < 0) & (by_row > 0)
     model = folded(model, matrix, new_rows, ~predicted & (by_column > 0), None)
     sides = sides_of(model, (matrix.all_ids(0), matrix.all_ids(1)), (by_row, by_column + predicted))

@@ -46,14 +46,17 @@ def _factors(terms: Sequence[Terms], blind: np.ndarray, cells: slice | np.ndarra
 
 
 def fit_blend(
-    terms: Sequence[Terms], blind: np.ndarray, errors: np.ndarray, folds: np.ndarray
+    terms: Sequence[Terms], blind: np.ndarray, errors: np.ndarray, units: np.ndarray, folds: np.ndarray
 ) -> tuple[Blend, np.ndarray]:
-    """The blend that best predicts the low-rank fill's ``errors``, and what it leaves of them out of fold."""
+    """The blend that best predicts the low-rank fill's ``errors``, and what it leaves of them out of fold.
+
+    An error counts in its own one of the ``units``.
+    """
     blend, left = Blend([], np.empty((0, 2)), np.zeros(2)), errors
     members = [cells for k in range(FOLDS) if len(cells := np.flatnonzero(folds == k))]
     if not terms or len(members) < 4 or not errors.any():
         return blend, left
-    grams = np.array([_gram(terms, blind, errors, cells) for cells in members])
+    grams = np.array([_gram(terms, blind, errors, units, cells) for cells in members])
     of_corrections = np.repeat(np.arange(len(terms)), [len(each.corrections) for each in terms])
     of_conditions = np.repeat(np.arange(-1, len(terms)), [2, *(len(each.nearness) for each in terms)])
     losses, by_fold = grams[:, -1, -1], None
@@ -70,9 +73,8 @@ def fit_blend(
         if not trials:
             break
         losses, used, by_fold = min(trials, key=lambda trial: trial[0].sum())
-        blend = Blend(
-            used, by_fold[-1], np.array([1, 0, *(x.min() for k in used for x in terms[k].nearness)])
-        )
+        least = [1, 0, *(x.min() for k in used for x in terms[k].nearness)]
+        blend = Blend(used, by_fold[-1], np.array(least))
     if by_fold is not None:
         left = errors.copy()
         for cells, weights in zip(members, by_fold, strict=False):
@@ -81,12 +83,15 @@ def fit_blend(
     return blend, left
 
 
-def _gram(terms: Sequence[Terms], blind: np.ndarray, errors: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def _gram(
+    terms: Sequence[Terms], blind: np.ndarray, errors: np.ndarray, units: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
     """Of every correction times every condition, and last of the errors."""
-    total = 0.0
+    total: np.ndarray | float = 0.0
     for part in np.array_split(cells, -(-len(cells) // _ROWS)):
         corrections, conditions = (each.astype(np.float64) for each in _factors(terms, blind, part))
         design = np.vstack([(corrections[:, None] * conditions).reshape(-1, len(part)), errors[part]])
+        design /= units[part]
         total = total + design @ design.T
     return np.asarray(total)
 

@@ -185,6 +185,10 @@ def _frame(frame: pd.DataFrame) -> Unpacked:
         index = pd.Index(frame.iloc[:, dates[0]])
 
     def aligned(weights: Any) -> Any:
+        if isinstance(weights, pd.Series):  # one for each column, or for each row
+            across = names.isin(weights.index).all() and not weights.index.equals(frame.index)
+            weights = weights.reindex(names if across else frame.index).to_numpy(np.float64, na_value=np.nan)
+            return weights if across else weights[:, None]
         if not isinstance(weights, pd.DataFrame):
             return weights
         return weights.reindex(index=frame.index, columns=names).to_numpy(np.float64, na_value=np.nan)

@@ -14,7 +14,8 @@ from .blend import FOLDS, Blend, fit_blend
 from .error_bars import ErrorBars, Evidence, fit_error_bars
 from .grid import Axis
 from .low_rank import Side, by_gap, clipped, low_rank
-from .matrix import Hidden, Matrix, Moments
+from .matrix import Hidden, Matrix
+from .scales import stray_size
 from .seasons import blindness
 from .terms import Neighbourhood, Terms, terms_of
 from .tiles import Box, widened
@@ -22,7 +23,6 @@ from .tiles import Box, widened
 log = logging.getLogger("r2rils_dist.fill")
 
 _FEWEST_SAMPLES = 8
-_BORROWED_CELLS = 4  # a line's noise is shrunk to the typical one as if by so many more cells
 
 
 @dataclass(frozen=True)
@@ -72,35 +72,13 @@ def _with_spaced(places: np.ndarray) -> np.ndarray:
     return np.column_stack([places, np.cumsum(np.maximum(np.diff(places, prepend=-1), 1)) - 1])
 
 
-def with_noise(
-    sides: tuple[Side, Side], values: Moments, residuals: tuple[Moments, ...]
-) -> tuple[Side, Side]:
-    """The sides with the sizes that error bars go by. ``values`` are the columns' moments."""
-    scatter = np.maximum(values.squares - values.total * values.mean, 0)
-    floor = 1e-14 * values.squares.sum() / values.count.sum() or 1e-30
-    typical = max(np.median((scatter / np.maximum(values.count - 1, 1))[values.count > 0]), floor)
-    # One borrowed cell alone: the columns may have units of their own.
-    variance = np.maximum(
-        (scatter + typical / np.maximum(values.count, 1) ** 2) / np.maximum(values.count, 1), floor
-    )
-
-    def noise(moments: Moments, scale: Any) -> np.ndarray:
-        usual = np.median((moments.squares / np.maximum(moments.count, 1) / scale)[moments.count > 0]) * scale
-        shrunk = (moments.squares + _BORROWED_CELLS * usual) / (moments.count + _BORROWED_CELLS)
-        return np.sqrt(np.maximum(shrunk, 1e-14 * scale)).astype(np.float32)
-
-    return (
-        replace(sides[0], noise=noise(residuals[0], typical)),
-        replace(sides[1], noise=noise(residuals[1], variance), spread=np.sqrt(variance).astype(np.float32)),
-    )
-
-
 class Sample(NamedTuple):
     """Held-out cells, with a number for each in every array."""
 
     truth: np.ndarray
     fill: np.ndarray  # the low-rank one
     means: np.ndarray
+    unit: np.ndarray
     blind: np.ndarray
     folds: np.ndarray
     terms: list[Terms]
@@ -132,6 +110,7 @@ def samples_of(
             truth[gaps],
             fill,
             np.broadcast_to(means[box[1:]], gaps.shape)[gaps],
+            np.broadcast_to(np.asarray(own[1].unit), gaps.shape)[gaps],
             by_gap(blindness(own[0].count), gaps, fill.dtype),
             _folds(gaps),
             terms,
@@ -139,15 +118,21 @@ def samples_of(
         )
 
 
-def learn(samples: Sequence[Sample], kinds: Sequence[Neighbourhood]) -> tuple[Filler, Scores | None]:
-    """With too few held-out cells to learn from, the fill is the model's own and has no scores."""
+def learn(
+    samples: Sequence[Sample], kinds: Sequence[Neighbourhood], strays: bool
+) -> tuple[Filler, Scores | None]:
+    """With too few held-out cells to learn from, the fill is the model's own and has no scores.
+
+    With ``strays``, the held-out values that a first blend misses by far count for less in a second.
+    """
     if sum(len(sample.truth) for sample in samples) < _FEWEST_SAMPLES:
         return Filler(), None
-    truth, fill, means, blind, folds, terms, evidence = _joined(
-        [sample._replace(folds=(sample.folds + 5 * k) % FOLDS) for k, sample in enumerate(samples)]
-    )
+    truth, fill, means, unit, blind, folds, terms, evidence = _joined(samples)
     errors = truth.astype(np.float64) - fill
-    blend, left = fit_blend(terms, blind, errors, folds)
+    blend, left = fit_blend(terms, blind, errors, unit, folds)
+    if strays:
+        excess = np.maximum(np.abs(left / unit) / stray_size(left / unit), 1)
+        blend, left = fit_blend(terms, blind, errors, unit * excess, folds)
     used, bars = [kinds[k] for k in blend.used], None
     if evidence is not None:
         evidence = evidence._replace(prediction=(truth - left).astype(fill.dtype))
@@ -155,20 +140,16 @@ def learn(samples: Sequence[Sample], kinds: Sequence[Neighbourhood]) -> tuple[Fi
     plain = (each.plain for each in terms if each.plain is not None)
     best = min((_rms(np.where(np.isnan(each), truth - means, errors - each)) for each in plain), default=None)
     names = [kind.name for kind in used]
-    return Filler(used, blend, bars), Scores(
-        len(truth), _rms(left), _rms(errors), best, _rms(truth - means), names
-    )
+    scores = Scores(len(truth), _rms(left), _rms(errors), best, _rms(truth - means), names)
+    return Filler(used, blend, bars), scores
 
 
 def _folds(gaps: np.ndarray) -> np.ndarray:
-    """Cells that lie together share a fold, since their errors go together."""
+    """Stretches of rows, since errors that lie together go together; or parts of them, if they are few."""
     rows, columns = np.nonzero(gaps.reshape(len(gaps), -1))
-    if len(rows) == 0:
-        return rows
-    stretches = np.searchsorted(rows, rows) * (2 * FOLDS) // len(rows)
-    groups = np.unique(stretches, return_inverse=True)[1]
-    bands = -(-FOLDS // (groups.max() + 1))
-    return np.asarray(groups * bands + columns * bands // gaps[0].size)
+    stretches = rows * min(FOLDS, len(gaps)) // len(gaps)
+    bands = max(FOLDS // 2 // max(len(np.unique(stretches)), 1), 1)
+    return np.asarray((stretches + columns * bands // gaps[0].size * 7) % FOLDS)
 
 
 def _joined(parts: Sequence[Any]) -> Any:

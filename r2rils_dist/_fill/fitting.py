@@ -6,7 +6,7 @@ import logging
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,14 @@ from .._model import Model
 from .._report import StopReason
 from .._runtime.blas import one_blas_thread
 from .._runtime.control import current_control, job_control
-from .filler import Filler, Sample, Scores, learn, placed, samples_of, with_noise
+from .filler import Filler, Sample, Scores, learn, placed, samples_of
 from .grid import Axis
 from .holdout import hold_out, trials_needed
 from .low_rank import Side, sides_of
-from .matrix import Matrix, Moments
+from .matrix import Hidden, Matrix, Moments
+from .scales import stray_limit, with_noise, with_spread
 from .seasons import period_of, with_shifts
-from .terms import neighbourhoods
+from .terms import Neighbourhood, neighbourhoods
 
 log = logging.getLogger("r2rils_dist.fill")
 
@@ -40,6 +41,15 @@ class Fitted(NamedTuple):
     scores: Scores | None
 
 
+class _Trial(NamedTuple):
+    """What a fit without the ``hidden`` cells knows."""
+
+    hidden: Hidden
+    rows: Side
+    columns: Side
+    means: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fitting:
     matrix: Matrix
@@ -54,39 +64,60 @@ class Fitting:
         return Fitted(model, self._sides(self.matrix, model, self.moments), Filler(), None)
 
     def tried(self, rank: Any) -> Fitted:
-        counts, seed = (self.moments[0].count, self.moments[1].count), self.options.get("seed", 0)
-        # The fit refuses a bad seed, with a better message than NumPy's.
-        rng = np.random.default_rng(seed if isinstance(seed, int | np.integer) and seed >= 0 else 0)
-        halo = np.max([[0] * len(self.axes), *(each.halo for each in neighbourhoods(self.axes))], axis=0)
-        large, draws = counts[0].sum() > LARGE, trials_needed(counts)
-        trials = [
-            self.matrix.without(hold_out(self.matrix, counts, halo.tolist(), rng)) for _ in range(draws)
-        ]
-        kept = [trial.moments() for trial in trials]
-        if large:
-            first = _fit(trials[0], kept[0], rank, self.options)
-            lost = [own.count < (1 - _LOST) * count for own, count in zip(kept[0], counts, strict=True)]
-            model = folded(first, self.matrix, lost[0], lost[1], self.options.get("memory"))
-        else:
-            model = _fit(self.matrix, self.moments, rank, self.options)
-            log.info("Fitting again without some known cells, to try the fill on them.")
+        """With corrections and error bars from held-out gaps."""
+        model, trials = self._fits(rank)
         rows, columns = self._sides(self.matrix, model, self.moments)
         with one_blas_thread():
             period = period_of(rows, columns)
-            kinds, samples = neighbourhoods(self.axes, period), list[Sample]()
-            for trial, own in zip(trials, kept, strict=True):
-                if own[0].count.any():
-                    sides = self._sides(trial, first if large else self._again(trial, own, model), own)
-                    sides = with_shifts(*sides, period), sides[1]
-                    most = _MOST_SAMPLES // draws
-                    samples += samples_of(self.matrix, trial.hidden, sides, own[1].mean, kinds, most)
-            filler, scores = learn(samples, kinds)
+            kinds = neighbourhoods(self.axes, period)
+            trials = [each._replace(rows=with_shifts(each.rows, each.columns, period)) for each in trials]
+            strays = model.report.loss == "robust"
+            filler, scores = self._learned(trials, kinds, strays, None)
+            if strays and scores is not None and kinds:  # but a large residual may be a real and local event
+                windows = [box for box, _ in trials[0].hidden.masks]
+                limit = stray_limit(rows, columns, windows, self.matrix.gathered(windows))
+                wary, its_scores = self._learned(trials, kinds, strays, limit)
+                if its_scores is not None and its_scores.rmse < scores.rmse:
+                    filler, scores, columns = wary, its_scores, replace(columns, limit=limit)
             rows = with_shifts(rows, columns, period) if filler.kinds else rows
         if scores is not None:
             _log(scores)
         elif self.bars:
             raise InputError("Error bars come from held-out values, and the data has too few. Give more.")
         return Fitted(model, (rows, columns), filler, scores)
+
+    def _fits(self, rank: Any) -> tuple[Model, list[_Trial]]:
+        counts, seed = (self.moments[0].count, self.moments[1].count), self.options.get("seed", 0)
+        # The fit refuses a bad seed, with a better message than NumPy's.
+        rng = np.random.default_rng(seed if isinstance(seed, int | np.integer) and seed >= 0 else 0)
+        halo = np.max([[0] * len(self.axes), *(each.halo for each in neighbourhoods(self.axes))], axis=0)
+        model, trials = None, []
+        if counts[0].sum() <= LARGE:
+            model = _fit(self.matrix, self.moments, rank, self.options)
+            log.info("Fitting again without some known cells, to try the fill on them.")
+        for _ in range(trials_needed(counts) if model else 1):
+            rest = self.matrix.without(hold_out(self.matrix, counts, halo.tolist(), rng))
+            kept = rest.moments()
+            if model is None:
+                tried = _fit(rest, kept, rank, self.options)
+                lost = [own.count < (1 - _LOST) * count for own, count in zip(kept, counts, strict=True)]
+                model = folded(tried, self.matrix, lost[0], lost[1], self.options.get("memory"))
+            elif kept[0].count.any():
+                tried = self._again(rest, kept, model)
+            else:
+                continue
+            trials.append(_Trial(rest.hidden, *self._sides(rest, tried, kept), kept[1].mean))
+        assert model is not None
+        return model, trials
+
+    def _learned(
+        self, trials: list[_Trial], kinds: list[Neighbourhood], strays: bool, limit: np.ndarray | None
+    ) -> tuple[Filler, Scores | None]:
+        samples: list[Sample] = []
+        for hidden, rows, columns, means in trials:
+            sides = rows, replace(columns, limit=limit)
+            samples += samples_of(self.matrix, hidden, sides, means, kinds, _MOST_SAMPLES // len(trials))
+        return learn(samples, kinds, strays)
 
     def _again(self, trial: Matrix, moments: tuple[Moments, Moments], model: Model) -> Model:
         """A small array's trial. It is soon repeated, so it has no checkpoint; its warnings are no news."""
@@ -98,11 +129,13 @@ class Fitting:
         stop, scratch = current_control().stop, current_control().scratch
         with nullcontext() if stop is None else job_control(stop, scratch=scratch), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _fit(trial, moments, model.rank, options | {"progress": False})
+            return _fit(trial, moments, model.rank, options | {"progress": False, "loss": model.report.loss})
 
     def _sides(self, matrix: Matrix, model: Model, moments: tuple[Moments, Moments]) -> tuple[Side, Side]:
-        sides = sides_of(model, (matrix.all_ids(0), matrix.all_ids(1)), (moments[0].count, moments[1].count))
-        return placed(with_noise(sides, moments[1], matrix.moments(sides)) if self.bars else sides, self.axes)
+        ids, counts = (matrix.all_ids(0), matrix.all_ids(1)), (moments[0].count, moments[1].count)
+        rows, columns = placed(sides_of(model, ids, counts), self.axes)
+        sides = rows, with_spread(columns, moments[1])
+        return with_noise(*sides, matrix.moments(sides)) if self.bars else sides
 
 
 def _fit(matrix: Matrix, moments: tuple[Moments, Moments], rank: Any, options: dict[str, Any]) -> Model:

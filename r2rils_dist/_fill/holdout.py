@@ -29,6 +29,8 @@ def trials_needed(counts: tuple[np.ndarray, np.ndarray]) -> int:
     known = counts[0].sum()
     if known > _WINDOWS * _WINDOW_CELLS:
         return 1
+    if not counts[0].all() and known < _WINDOW_CELLS:  # each empty stretch of rows is one sample
+        return _MOST_TRIALS
     return min(math.ceil(max(_STRETCHES / len(counts[0]), _ENOUGH_CELLS / (_SHARE * known))), _MOST_TRIALS)
 
 

@@ -25,6 +25,8 @@ class Side:
     places: tuple[np.ndarray | None, ...] = ()
     noise: np.ndarray | None = None  # the typical size of a residual
     spread: np.ndarray | None = None  # and that of a value's distance from its column's mean
+    unit: np.ndarray | None = None  # of a column: 1, unless its spread is far from the others'
+    limit: np.ndarray | None = None  # a value with a larger residual is a stray, and no gap's neighbour
     shifts: np.ndarray | None = None  # of a row's factors, towards what other rows suggest
     ordinary: np.ndarray | None = None  # from 1 for a row like those in other periods, down to 0
 

@@ -64,9 +64,12 @@ def with_shifts(rows: Side, columns: Side, period: int | None) -> Side:
         )
         ordinary = 1 / (1 + sizes / (_UNUSUAL * np.median(sizes) or 1))
         shifts[:, 0] = (usual - factors) * np.where(sound, ordinary, 1)[:, None]
-    departure = np.where(sound[:, None], factors - usual, np.nan)
-    (nearest,), _ = interpolated([departure], places, 0, np.arange(departure.size), len(places))
-    shifts[:, 1] = usual + np.nan_to_num(nearest).reshape(factors.shape) - factors
+    shifts[:, 1] = usual - factors
+    for shift in shifts[:, 1].T:
+        (nearest,), _ = interpolated(
+            [np.where(sound, shift, np.nan)], places, 0, np.arange(len(sound)), len(sound)
+        )
+        shift -= np.nan_to_num(nearest)
     return replace(rows, shifts=shifts, ordinary=ordinary)
 
 

@@ -42,6 +42,8 @@ class Patch:
         self.core, self.gaps, self.rows, self.columns = core, gaps, rows, columns
         self.low_rank = low_rank(rows, columns, values.dtype)
         self.residuals = np.subtract(values, self.low_rank, order="C")
+        if columns.limit is not None:
+            self.residuals[np.abs(self.residuals) > columns.limit] = np.nan
         self.here = self.low_rank[core][gaps]
 
     @property
@@ -56,28 +58,40 @@ class Patch:
         assert places is not None
         return places[:, int(spaced)]
 
-    def averages(self, axes: Sequence[int], widths: Sequence[float], smooth: bool, rough: bool) -> Terms:
+    def averages(self, axes: Sequence[int], widths: Sequence[float], rough: bool) -> Terms:
         """Local averages from the widest to the narrowest, each of which falls back on the one before.
 
-        The corrections are the steps from one to the next: of the residuals and, with ``smooth``, of F.
+        The corrections are the steps from one to the next: of the residuals and, on a map, of F. Along time,
+        the nearness is how often a residual has the sign of the one before, since only some columns drift.
         """
-        sizes = np.abs(self.residuals) / np.asarray(self.columns.noise) if rough else self.residuals
-        fields, widths = (self.residuals, self.low_rank, sizes), sorted(widths, reverse=True)
+        residuals, second, on_map = self.residuals, self.low_rank, len(axes) > 1
+        if not on_map:
+            signs, second = (
+                (residuals > 0).view(np.int8) - (residuals < 0).view(np.int8),
+                np.zeros_like(second),
+            )
+            second[1:] = signs[1:] * signs[:-1]
+        sizes = np.abs(residuals) / np.asarray(self.columns.noise, residuals.dtype) if rough else residuals
+        fields, widths = (residuals, second, sizes), sorted(widths, reverse=True)
         levels = local_sums(
             fields, {k: self.places(k, spaced=True) for k in axes}, self.core, self.gaps, widths
         )
         terms, residual, nearby, ratio = Terms([], [], []), 0.0, self.here, 0.8
         for width, (mass, *sums) in zip(widths, levels, strict=True):
-            trust = 1 / (mass + _FALLBACK / (width if len(axes) == 1 else 1))
-            terms.nearness.append(mass * trust)
+            trust = 1 / (mass + _FALLBACK / (1 if on_map else width))
             terms.corrections.append((sums[0] - mass * residual) * trust)
             residual = residual + terms.corrections[-1]
-            if smooth:
+            if not (on_map or terms.nearness):
+                terms.nearness.append(sums[1] * trust)
+            if on_map:
+                terms.nearness.append(mass * trust)
                 terms.corrections.append((sums[1] - mass * nearby) * trust)
                 nearby = nearby + terms.corrections[-1]
             if rough:
                 ratio = ratio + (sums[-1] - mass * ratio) / (mass + 1 / width ** len(axes))
                 terms.roughness.append(ratio)
+        if not on_map:
+            return terms
         return terms._replace(plain=np.where(terms.nearness[0] > 0.5, residual + nearby - self.here, np.nan))
 
 
@@ -119,12 +133,12 @@ class Time:
 
     def terms(self, patch: Patch, rough: bool) -> Terms:
         line = Line(self.name, self.halo).terms(patch, rough)
-        widths = [width for width in _WIDTHS_IN_TIME if reach_of(width) <= self.halo[0]]
-        averages = patch.averages([0], widths, False, rough)
+        widths = [width for width in _WIDTHS_IN_TIME if reach_of(width) < self.halo[0]]
+        averages = patch.averages([0], widths, rough)
         shifts, ordinary = (np.asarray(x)[patch.core[0]] for x in (patch.rows.shifts, patch.rows.ordinary))
         right, dtype = patch.columns.factors, patch.here.dtype
         moved = [product(shifts[:, k], right, dtype)[patch.gaps] for k in range(shifts.shape[1])]
-        nearness = [*line.nearness, by_gap(ordinary, patch.gaps, dtype)]
+        nearness = [*line.nearness, *averages.nearness, by_gap(ordinary, patch.gaps, dtype)]
         return Terms(
             line.corrections + averages.corrections + moved, nearness, averages.roughness, line.plain
         )
@@ -161,7 +175,7 @@ class Map:
     halo: tuple[int, ...]
 
     def terms(self, patch: Patch, rough: bool) -> Terms:
-        return patch.averages(np.flatnonzero(self.halo).tolist(), _WIDTHS_ON_MAP, True, rough)
+        return patch.averages(np.flatnonzero(self.halo).tolist(), _WIDTHS_ON_MAP, rough)
 
 
 def neighbourhoods(axes: Sequence[Axis], period: int | None = None) -> list[Neighbourhood]:
