@@ -20,7 +20,7 @@ from .tiles import Box, widened, within
 
 # In steps. A halo costs little in a table, and much where it multiplies a map's.
 _REACH_IN_TABLE, _REACH_IN_CUBE, _REACH_ACROSS, _REACH_IN_DEPTH = 1024, 32, 32, 2
-_WIDTHS_IN_TIME = (3.0, 10.0, 64.0)
+_WIDTHS_IN_TABLE, _WIDTHS_IN_CUBE = (3.0, 10.0, 64.0), (10.0,)
 _WIDTHS_ON_MAP = (1.0, 2.5, 7.0, 20.0)
 _FALLBACK = 0.02  # the share of known cells at which an average and the next wider one count alike
 _PERIODS = 7  # on each side, over which residuals are averaged
@@ -133,7 +133,7 @@ class Time:
 
     def terms(self, patch: Patch, rough: bool) -> Terms:
         line = Line(self.name, self.halo).terms(patch, rough)
-        widths = [width for width in _WIDTHS_IN_TIME if reach_of(width) < self.halo[0]]
+        widths = _WIDTHS_IN_TABLE if self.halo[0] == _REACH_IN_TABLE else _WIDTHS_IN_CUBE
         averages = patch.averages([0], widths, rough)
         shifts, ordinary = (np.asarray(x)[patch.core[0]] for x in (patch.rows.shifts, patch.rows.ordinary))
         right, dtype = patch.columns.factors, patch.here.dtype

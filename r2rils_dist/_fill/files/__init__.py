@@ -10,8 +10,9 @@ from ..._readers import ReadOptions
 from ..._readers.files.listing import find_files
 from ..._readers.files.parquet import is_parquet
 from ..._readers.formats import is_zip, refuse_foreign, unpacked
-from .arrays import Site, open_netcdf, open_npy, open_zarr
+from .arrays import open_netcdf, open_npy, open_zarr
 from .output import Opened, Outputs, zarr_mark
+from .site import Site
 from .tables import open_parquet, open_text
 
 __all__ = ["Outputs", "Site", "open_input"]

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import math
-import shutil
-import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,108 +13,15 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._folders.place import Place
-from ..._readers.files.streams import File
-from ..._runtime.machine import local_threads
-from ..._store.visible import blind_worker
-from ..tiles import TILE_CELLS, Chunks, is_lazy, tiling
+from ..tiles import is_lazy
 from .output import Opened
+from .site import Site, task_chunks
 
 HELD_CELLS = 1 << 23  # an array of no more is read at once
-_THREAD_BYTES = 160 * TILE_CELLS
 _EXTRA = "Install it with: pip install 'r2rils-dist[xarray]'"
 # What says how values are packed and dated. The rest of an encoding is one format's own.
 _CF_ENCODING = {"dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units"}
 _CF_ENCODING |= {"calendar", "coordinates"}
-
-
-@dataclass(frozen=True)
-class Site:
-    """Where the work runs, and where it may put temporary files."""
-
-    client: Any  # False for this machine's threads
-    memory: int
-    scratch: Callable[[], Place]
-
-    def on_disk(self, file: File, place: Place) -> str:
-        """The path of the file, or of a copy if it is remote, compressed or a pipe."""
-        if place.local and file.codec is None and Path(place.local).is_file():
-            return place.local
-        path = self.temporary()
-        with file.open() as stream, open(path, "wb") as copy:
-            shutil.copyfileobj(stream, copy)
-        return path
-
-    def temporary(self) -> str:
-        if (folder := self.scratch().local) is None:
-            raise InputError(
-                "fill needs a folder on a file system for its temporary files. Give it as --scratch."
-            )
-        return str(Path(folder, uuid.uuid4().hex))
-
-    def check_visible(self, file: Place, write: bool = False) -> None:
-        """A worker would read a Zarr folder that it cannot see as empty, and write one on its own disk."""
-        if self.client and (blind := blind_worker(file, self.client, write)):
-            raise InputError(
-                f"The workers cannot see {file}. {blind} Keep the input, the output and --scratch on a file "
-                "system that all workers share."
-            )
-
-    def check_writable(self, folder: Path) -> None:
-        if self.client:
-            (probe := Place.of(folder) / f"probe-{uuid.uuid4().hex}").write([b"probe"])
-            self.check_visible(probe, write=True)
-            probe.remove()
-
-    def compute(self, work: Any, here: bool = False) -> None:
-        import dask
-
-        if self.client and not here:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")  # it holds the factors
-                dask.compute(work, scheduler=self.client)
-        else:
-            threads = min(local_threads(), max(self.memory // _THREAD_BYTES, 1))
-            dask.compute(work, scheduler="threads", num_workers=threads)
-
-    def to_zarr(self, arrays: list[Any], paths: list[Any], likes: list[dict[str, Any]]) -> list[Any]:
-        """One task writes each stored chunk or shard, whole."""
-        import dask.array as da
-        import zarr
-
-        targets = [
-            zarr.create_array(str(path), shape=array.shape, dtype=array.dtype, **like)
-            for array, path, like in zip(arrays, paths, likes, strict=True)
-        ]
-        if is_lazy(arrays[0]):
-            for path in paths:
-                self.check_writable(Path(path).parent)
-        sources = [
-            da.asarray(a).rechunk(_tasks(a.shape, z.shards or z.chunks))
-            for a, z in zip(arrays, targets, strict=True)
-        ]
-        self.compute(da.store(sources, targets, lock=False, compute=False), here=not is_lazy(arrays[0]))
-        return targets
-
-    def fetched(self, arrays: list[Any]) -> list[Any]:
-        """For a single file, which only this process can write: a cluster first leaves the result in Zarr."""
-        if not (self.client and is_lazy(arrays[0])):
-            return arrays
-        import dask.array as da
-
-        likes = [{"chunks": array.chunksize, "compressors": None} for array in arrays]
-        return [
-            da.from_zarr(each) for each in self.to_zarr(arrays, [self.temporary() for _ in arrays], likes)
-        ]
-
-
-def _tasks(shape: tuple[int, ...], unit: tuple[int, ...] | None) -> Chunks:
-    """Chunks for Dask that are made of whole stored ones."""
-    from dask.array.core import normalize_chunks
-
-    stored = None if unit is None else normalize_chunks(tuple(unit), shape)
-    if unit is not None and math.prod(unit) > TILE_CELLS // 2:
-        return tuple(stored or ())
-    return tiling(shape, [0] * len(shape), TILE_CELLS, stored)
 
 
 @contextmanager
@@ -140,7 +43,7 @@ def open_npy(path: str, name: str, site: Site) -> Opened:
     import dask.array as da
 
     site.check_visible(Place.of(path))
-    chunks = _tasks(array.shape, None)
+    chunks = task_chunks(array.shape, None)
     lazy = da.map_blocks(
         partial(_npy_block, path), chunks=chunks, meta=np.empty([0] * array.ndim, array.dtype)
     )
@@ -193,7 +96,11 @@ def open_zarr(place: Place, mark: Place, variable: str | None, site: Site) -> Op
     like["dimension_names"] = getattr(node.metadata, "dimension_names", None)
     if node.size > HELD_CELLS:
         site.check_visible(mark)
-    data = da.from_zarr(node, chunks=_tasks(node.shape, node.chunks)) if node.size > HELD_CELLS else node[...]
+    data = (
+        da.from_zarr(node, chunks=task_chunks(node.shape, node.chunks))
+        if node.size > HELD_CELLS
+        else node[...]
+    )
     return Opened(data, ("Zarr", "NumPy"), partial(_write_plain, site, like))
 
 
@@ -237,7 +144,9 @@ def _opened(
     key = variable or largest[0]
     for each in dataset.variables.values():
         if each.size > HELD_CELLS:
-            each.data = each.chunk(dict(zip(each.dims, _tasks(each.shape, _stored(each)), strict=True))).data
+            each.data = each.chunk(
+                dict(zip(each.dims, task_chunks(each.shape, _stored(each)), strict=True))
+            ).data
     if is_lazy(dataset[key].data):
         site.check_visible(mark)
     with _reading(name, form):
@@ -272,7 +181,7 @@ def _write_dataset(
         ):
             each.encoding.pop("missing_value", None)  # xarray writes one mark for what is missing
         if form == "Zarr" and each.chunks:
-            each.data = each.data.rechunk(_tasks(each.shape, _stored(each)))
+            each.data = each.data.rechunk(task_chunks(each.shape, _stored(each)))
     options = own if form == read_as else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
