@@ -6,7 +6,9 @@ Ingest, split and synth differ only in their recipes.
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +21,7 @@ import xxhash
 from .._folders.arrays import Record, as_bytes, checksum, write_array
 from .._folders.place import Place
 from .._folders.writer import FolderWriter
+from .._runtime.activity import activity
 from .blocks import EVENT_ARRAYS, Loader, Outline, Recipe, arrays_of, block_of, events_of
 from .contents import Contents, LeftOut, array_name, attributes, contents_of, format_version
 from .matrix import Block, Matrix, Timeline
@@ -71,13 +74,16 @@ def assemble(
     """``recipe(*shared)`` gives a block; they are in the order of ``starts``."""
     n_cols, row_counts, repeats = len(outline.col_ids), outline.row_counts, outline.repeats
     block_entries = np.add.reduceat(row_counts, starts[:-1])
-    make = partial(_make, n_cols, None if writer is None else (writer.place, writer.durable))
+    flushed_here = writer is not None and writer.durable and resources.client is None and os.name == "posix"
+    target = None if writer is None else (writer.place, writer.durable and not flushed_here)
+    make = partial(_make, n_cols, target)
     task_bytes = block_entries.max() * outline.bytes_an_entry + np.diff(starts).max() * 40 + n_cols * 8
     task_bytes *= 1.5 if outline.times else 1  # it also merges
     totals, digest = Totals(n_cols), _digest(outline, starts)
     loaders: list[Loader] = []
     time_summaries, event_loaders, dtypes = [], [], set()
-    for made in resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared):
+    finished = resources.map(make, enumerate(recipes), label="block", task_bytes=task_bytes, shared=shared)
+    for made in _flushed(finished, writer.place) if writer and flushed_here else finished:
         totals.add(made.summary)
         dtypes.add(made.dtype)
         digest.update(made.digest.encode())
@@ -121,6 +127,27 @@ def assemble(
         for name in ("row_counts", "col_counts", "row_starts"):
             writer.write(name, getattr(matrix, name))
     return Draft(matrix, LeftOut(outline.missing, outline.bad_lines, repeats), writer, dtypes)
+
+
+def _flushed(finished: Iterable[_Finished], place: Place) -> Iterator[_Finished]:
+    """The same, while a thread of its own waits for their files to reach the disk, so that no task does."""
+    pool, flushes = ThreadPoolExecutor(1, thread_name_prefix="r2rils-flush"), []
+    try:
+        for made in finished:
+            flushes.append(pool.submit(_flush, place, made.records))
+            yield made
+        with activity("flush"):
+            for flush in flushes:
+                flush.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _flush(place: Place, records: dict[str, Record]) -> None:
+    for name, record in records.items():
+        for key in (*record["files"], "c"):  # the files, and the directory of the chunk
+            (place / name / key).flush()
+        (place / name).flush()
 
 
 def _make(

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._folders.place import Place
 from r2rils_dist._readers import ReadOptions
 from r2rils_dist._store import as_store
 from r2rils_dist._store.events import earlier, time_cut
@@ -311,6 +312,21 @@ def test_a_failure_or_another_writer_leaves_a_store_whole(ingest, monkeypatch):
     with pytest.raises(rd.InputError, match="overwritten while in use"):
         rd.ingest([path, day], path, overwrite=True)
     assert lines_of(rd.open_store(path)) == in_order(log[:10].drop(columns="w"))
+
+
+def test_a_block_that_does_not_reach_the_disk_leaves_a_store_whole(ingest, monkeypatch):
+    path, flush = ingest(shop_log()).path, Place.flush
+    files = files_in(path)
+
+    def failing(place):
+        if place.inside.endswith("times-00000/c/0"):
+            raise OSError("the disk failed")
+        flush(place)
+
+    monkeypatch.setattr(Place, "flush", failing)
+    with pytest.raises(OSError, match="the disk failed"):
+        rd.ingest(path, path, since="2024-01-05", overwrite=True)
+    assert files_in(path) == files
 
 
 def test_seconds_are_not_joined_with_milliseconds_and_take_a_date_for_a_cut(ingest):
