@@ -90,9 +90,9 @@ class Penalised:
             return replace(state, descend=gain < _STAGE_GAIN)
         if before is None or self.schedule.gives_up(prior):
             return replace(state, stop=StopReason.SMALL_STEP)
-        calm = state.calm + 1 if gain < self.schedule.tolerance(state.iteration) else 0
-        enough = calm >= (3 if self.schedule.effort(prior).exact else 2)
-        return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if enough else None)
+        halved = state.calm and self.schedule.effort(prior).exact  # as ``proposals`` has it
+        calm = state.calm + 1 if gain < self.schedule.tolerance(state.iteration) / (1 + halved) else 0
+        return replace(state, calm=calm, stop=StopReason.SMALL_CHANGE if calm == 2 else None)
 
     def _slack(self, state: PenalisedState) -> float:
         """The share by which rounding may raise the value. Above the tolerance, it hides oscillations."""
