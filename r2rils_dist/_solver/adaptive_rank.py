@@ -25,7 +25,7 @@ from .penalised.problem import PenalisedProblem
 from .penalised.seeds import residual_components
 from .schedule import InitialEstimates, Schedule
 from .terms.learned import LearnedPrior
-from .terms.objective import Objective
+from .terms.objective import Objective, Prior
 
 log = logging.getLogger("r2rils_dist.solver")
 
@@ -38,6 +38,7 @@ _SLIGHT_WORK, _ENTRIES_A_LINE = 2e7, 8
 _FAR_ABOVE, _CLEAR, _SUPPORTED, _DYING = 0.6, 0.3, 0.15, 0.06
 _HOLDS = 0.97  # of its strength in an iteration
 _SETTLED = 6  # iterations at a rank, before which no component is dropped
+_EMERGING = 1e-3  # the variance that weak components gain in an iteration, against the noise
 _WORTH_DROPPING = 0.25  # of the components
 
 _PROGRESS = ("widest", "age", "weakest", "wanted")
@@ -109,8 +110,12 @@ class AdaptiveRank(Penalised):
 
     def iterate(self, state: Any) -> AdaptiveState:
         state = self._narrowed(state) if state.wanted is None else self._widened(state)
-        state = super().iterate(replace(state, age=state.age + 1))
+        if self._narrows:  # the momentum that the earlier iterations earned outlasts a new start
+            state = replace(state, streak=state.streak or state.age)
+        before, state = state.objective.prior, super().iterate(replace(state, age=state.age + 1))
         prior = state.objective.prior
+        if self._narrows and self._is_emerging(before, prior):
+            state = replace(state, calm=0, stop=None)
         if (
             not isinstance(prior, LearnedPrior)
             or prior.collapsed
@@ -122,6 +127,16 @@ class AdaptiveRank(Penalised):
             return replace(state, weakest=weakest)
         wanted = (4 if weakest > _FAR_ABOVE else 2) * padded_width(self._rank + 1, 4) - 1
         return replace(state, wanted=min(wanted, self._most), stop=None)
+
+    def _is_emerging(self, before: Prior, after: Prior) -> bool:
+        """Whether a weak component still grows, which helps the predictions more than the value shows."""
+        if self.schedule.trial or self.schedule.tol is not None:
+            return False
+        if not (isinstance(before, LearnedPrior) and isinstance(after, LearnedPrior)):
+            return False
+        weak = before.strengths() < 1
+        growth = np.sum(after.strengths()[weak] ** 2 - before.strengths()[weak] ** 2)
+        return bool(growth * after.reach**2 > _EMERGING)
 
     def _widened(self, state: Any) -> AdaptiveState:
         """Seed new components from the residual. All then take a first step together, as in a new fit."""

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.entries import graded_weights
 from .factors import BIAS_PENALTY
 
 ROOT, LINEAR, CONSTANT = range(3)  # the rows of a penalty
@@ -99,6 +98,8 @@ class FittedObjective:
         """t and w of some entries. Under ``ColumnUnits``, t then loses its centre and its scale."""
         w = np.ones(len(values)) if weights is None else weights / self.weight_unit
         if self.implicit and self.graded_from is not None:
+            from .._kernels.entries import graded_weights  # predicting must not load Numba
+
             w = w * graded_weights(values, self.graded_from)
         elif self.implicit and weights is not None:
             w = w * values  # of a repeated pair, the sum of its events' weights

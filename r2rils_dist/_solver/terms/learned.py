@@ -164,14 +164,18 @@ class LearnedPrior:
         """Whether the entries seem to have next to no noise."""
         return math.sqrt(self.noise) < max(_COLLAPSED * self.spread, 10 * _ROUNDING)
 
+    @property
+    def reach(self) -> float:
+        """The size of the largest component that noise of variance 1 would give."""
+        return sum(math.sqrt(side.size / side.total) for side in self.masses)
+
     def strengths(self) -> np.ndarray:
         """Each component's size on the entries, against the largest that noise alone would give."""
         rows, cols = (
             np.maximum(belief.slope * self.noise - self._factor_variance(1 - side), 0)[: self.lanes.rank]
             for side, belief in enumerate(self.beliefs)
         )
-        reach = sum(math.sqrt(side.size / side.total) for side in self.masses)
-        return np.asarray(np.sqrt(rows * cols / self.noise) / reach)
+        return np.asarray(np.sqrt(rows * cols / self.noise) / self.reach)
 
     def on_lanes(self, lanes: Lanes, order: np.ndarray) -> Self:
         """With only the lanes in ``order``. The padding copies the last of them, and counts for nothing."""
