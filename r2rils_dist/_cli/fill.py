@@ -67,9 +67,8 @@ def fill(given: Given) -> Printed:
     if checkpoint is not None and "checkpoint" not in given:
         remove_checkpoint(checkpoint, storage)
 
-    printed: Printed = dict(zip(("out", "std"), map(str, outputs.places), strict=False)) | {
-        "gaps": result.gaps
-    }
+    printed: Printed = {key: str(place) for key, place in zip(("out", "std"), outputs.places, strict=False)}
+    printed["gaps"] = result.gaps
     if result.scores is not None:
         scores = result.scores._asdict()
         printed |= {"order": ", ".join(scores.pop("order")) or "none", "held_out": scores}

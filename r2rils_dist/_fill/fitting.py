@@ -81,7 +81,7 @@ class Fitting:
                     filler, scores, columns = wary, its_scores, replace(columns, limit=limit)
             rows = with_shifts(rows, columns, period) if filler.kinds else rows
         if scores is not None:
-            _log(scores)
+            _log(scores, bool(kinds))
         elif self.bars:
             raise InputError("Error bars come from held-out values, and the data has too few. Give more.")
         return Fitted(model, (rows, columns), filler, scores)
@@ -163,17 +163,22 @@ def folded(model: Model, matrix: Matrix, rows: np.ndarray, columns: np.ndarray, 
     return model
 
 
-def _log(scores: Scores) -> None:
-    others = f"the low-rank fill alone has {scores.low_rank_rmse:.4g}, " * bool(scores.order)
-    if scores.interpolation_rmse is not None:
-        others += f"interpolation {'' if others else 'has '}{scores.interpolation_rmse:.4g}, "
+def _log(scores: Scores, any_order: bool) -> None:
+    others = {
+        "the low-rank fill alone": scores.low_rank_rmse if scores.order else None,
+        "interpolation": scores.interpolation_rmse,
+        "the columns' means": scores.means_rmse,
+    }
+    unused = (
+        "No order helps."
+        if any_order
+        else "No dimension is taken to have an order; see ordered= (--ordered)."
+    )
     log.info(
-        "On %s held-out cells the RMSE is %.4g; %sthe columns' means %s%.4g. %s",
+        "On %s held-out cells the RMSE is %.4g; beside it, %s. %s",
         f"{scores.cells:,}",
         scores.rmse,
-        others,
-        "" if others else "have ",
-        scores.means_rmse,
-        f"The fill uses the order of {' and '.join(scores.order)}." if scores.order else "No order helps.",
+        ", ".join(f"{name} {error:.4g}" for name, error in others.items() if error is not None),
+        f"The fill uses the order of {' and '.join(scores.order)}." if scores.order else unused,
         extra={"fields": {"held_out": scores._asdict()}},
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -172,8 +173,9 @@ def _dimension(name: Hashable, size: int, index: pd.Index | None, ordered: bool 
         places = index.to_numpy(float, na_value=np.nan)
         if not (ordered or _is_even(places) or _is_called_time(name, index)):
             return unordered
-    if places is None:
-        return by_position if ordered else unordered
+    if places is None:  # text such as 01/02/2020 has no sure date, and yet its lines are likely in order
+        is_time = _is_called_time(name, index) or re.match(r"\d{1,4}[-/.:]\d", str(index[0]))
+        return by_position if ordered or is_time else unordered
     if not np.isfinite(places).all() or np.ptp(places) == 0:
         if ordered:
             raise InputError(f"The labels of {name!r} are missing or all alike, so give no order. Mend them.")
@@ -197,7 +199,7 @@ def _unstacked(index: pd.MultiIndex, ordered: bool | None) -> _Dimension | None:
     """The map that was stacked into these pixels, if they cover enough of one."""
     if not index.is_unique or any((codes < 0).any() for codes in index.codes):
         return None
-    axes, positions = [], []
+    axes, positions = list[Axis](), []
     for k, name in enumerate(index.names):
         codes, level = pd.factorize(index.get_level_values(k))
         # A level's own order is that of the dimension before it was stacked, unless pixels were dropped.

@@ -30,7 +30,7 @@ class Terms(NamedTuple):
     """Arrays with a number for each gap."""
 
     corrections: list[np.ndarray]
-    nearness: list[np.ndarray]  # from 1 beside known cells to 0 far from any
+    nearness: list[np.ndarray]  # up to 1 where the neighbours say much, and 0 far from any
     roughness: list[np.ndarray]  # the size of the residuals nearby, over the size that is usual in the column
     plain: np.ndarray | None = None  # what interpolation alone would add; NaN where it finds nothing
 
@@ -66,27 +66,24 @@ class Patch:
         """
         residuals, second, on_map = self.residuals, self.low_rank, len(axes) > 1
         if not on_map:
-            signs, second = (
-                (residuals > 0).view(np.int8) - (residuals < 0).view(np.int8),
-                np.zeros_like(second),
-            )
+            signs = (residuals > 0).view(np.int8) - (residuals < 0).view(np.int8)
+            second = np.zeros_like(residuals)
             second[1:] = signs[1:] * signs[:-1]
         sizes = np.abs(residuals) / np.asarray(self.columns.noise, residuals.dtype) if rough else residuals
         fields, widths = (residuals, second, sizes), sorted(widths, reverse=True)
-        levels = local_sums(
-            fields, {k: self.places(k, spaced=True) for k in axes}, self.core, self.gaps, widths
-        )
+        places = {axis: self.places(axis, spaced=True) for axis in axes}
+        levels = local_sums(fields, places, self.core, self.gaps, widths)
         terms, residual, nearby, ratio = Terms([], [], []), 0.0, self.here, 0.8
         for width, (mass, *sums) in zip(widths, levels, strict=True):
             trust = 1 / (mass + _FALLBACK / (1 if on_map else width))
             terms.corrections.append((sums[0] - mass * residual) * trust)
             residual = residual + terms.corrections[-1]
-            if not (on_map or terms.nearness):
-                terms.nearness.append(sums[1] * trust)
             if on_map:
                 terms.nearness.append(mass * trust)
                 terms.corrections.append((sums[1] - mass * nearby) * trust)
                 nearby = nearby + terms.corrections[-1]
+            elif width == widths[0]:
+                terms.nearness.append(sums[1] * trust)
             if rough:
                 ratio = ratio + (sums[-1] - mass * ratio) / (mass + 1 / width ** len(axes))
                 terms.roughness.append(ratio)

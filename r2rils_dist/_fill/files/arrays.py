@@ -172,7 +172,10 @@ def _write_dataset(
     values[0] = _packable(values[0], arrays[0].encoding)
     lazy = is_lazy(values[0])
     for array, data in zip(arrays, site.fetched(values) if form == "NetCDF" else values, strict=True):
-        dataset[array.name] = array.variable.copy(data=data)
+        name = array.name
+        while array is not arrays[0] and name in dataset:  # the input's own error bars stay
+            name += "_fill"
+        dataset[name] = array.variable.copy(data=data)
     for each in dataset.variables.values():
         if form != read_as:
             each.encoding = {key: value for key, value in each.encoding.items() if key in _CF_ENCODING}
