@@ -63,7 +63,10 @@ class Log(NamedTuple):
 
     def only(self, kept: np.ndarray) -> Log:
         """The lines that this mask picks, in arrays of their own."""
-        indptr = self.indptr - np.searchsorted(np.flatnonzero(~kept), self.indptr)
+        if 2 * np.count_nonzero(kept) < len(kept):  # list the fewer
+            indptr = np.searchsorted(np.flatnonzero(kept), self.indptr)
+        else:
+            indptr = self.indptr - np.searchsorted(np.flatnonzero(~kept), self.indptr)
         weights, times = (None if array is None else array[kept] for array in (self.weights, self.times))
         return Log(indptr, self.indices[kept], self.values[kept], weights, times)
 

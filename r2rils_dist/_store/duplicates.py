@@ -58,7 +58,7 @@ def merged(log: Log, first_row: int, duplicates: str, weight_unit: float | None)
     if not repeats:
         return block if log.times is None else TimedBlock(block, Events(log.times, weights=log.weights))
     starts = np.flatnonzero(~again)  # of each pair, and the end of the last
-    counts = np.diff(starts)
+    counts = np.subtract(starts[1:], starts[:-1], out=np.empty(len(starts) - 1, np.uint32), casting="unsafe")
     block = _one_for_each_pair(block, again, starts, counts, duplicates)
     if log.times is None:
         return block
@@ -99,7 +99,7 @@ def _one_for_each_pair(
     if duplicates in ("first", "last"):
         return result
     repeated, members = np.flatnonzero(counts > 1), again[:-1] | again[1:]
-    sizes = counts[repeated]
+    sizes = counts[repeated].astype(np.int64)
     bounds = np.append(0, np.cumsum(sizes))  # of each repeated pair among the members
     group, shares = values[members], None if weights is None else weights[members]
     if duplicates == "sum" and shares is None and _sum_exactly(group):

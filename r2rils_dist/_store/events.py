@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .duplicates import merged
 from .matrix import Block, EventLoader, Events, Matrix
 from .resources import Resources
 
+AT_A_TIME = 2**18  # events
 BINS = 2**16
 MOST_SORTED = 2**20  # times that are gathered to find the one of a given rank
 
@@ -50,7 +52,19 @@ class LogLoader:
         log = Log.of(block, events, self.weight_unit)
         if self.positive and not (positive := block.values > 0).all():
             log = log.only(events.spread(positive) if events else positive)
-        return log if choice is None else log.only(choice(log, self.first_row + start))
+        return log if choice is None else log.only(_chosen(choice, log, self.first_row + start))
+
+
+def _chosen(choice: Choice, log: Log, first_row: int) -> np.ndarray:
+    """The choice, made for some rows at a time, so that what it holds meanwhile stays small."""
+    kept, indptr = np.empty(len(log.indices), bool), log.indptr
+    cuts = np.unique([*np.searchsorted(indptr, range(0, len(kept), AT_A_TIME)), len(indptr) - 1])
+    for start, stop in pairwise(cuts.tolist()):
+        some = slice(indptr[start], indptr[stop])
+        weights, times = (None if array is None else array[some] for array in (log.weights, log.times))
+        rows = Log(indptr[start : stop + 1] - some.start, log.indices[some], log.values[some], weights, times)
+        kept[some] = choice(rows, first_row + start)
+    return kept
 
 
 def log_loaders(matrix: Matrix, *, events: bool = True, positive: bool = False) -> list[LogLoader]:
@@ -82,7 +96,7 @@ def time_cut(matrix: Matrix, later_share: float, resources: Resources | None = N
     if times.first == times.last:
         return None
     resources = resources or Resources.of(False, None)
-    task_bytes = 32 * times.n_events / len(times.loaders)
+    task_bytes = 24 * times.n_events / len(times.loaders)
 
     def over_blocks(function: Callable[..., Any], *bounds: float) -> Iterator[Any]:
         return resources.map(partial(function, *bounds), times.loaders, label="times", task_bytes=task_bytes)
@@ -100,25 +114,32 @@ def time_cut(matrix: Matrix, later_share: float, resources: Resources | None = N
     return float(cut if cut < times.last else max(over_blocks(_latest_before, cut)))
 
 
-def _within(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:
-    times = load().times
-    return times[(times >= low) & (times <= high)]
+def _slices(low: float, high: float, load: EventLoader) -> Iterator[np.ndarray]:
+    """A block's times from ``low`` to ``high``, a few at a time."""
+    stored = load(narrow=True).times
+    for start in range(0, len(stored), AT_A_TIME):
+        times = stored[start : start + AT_A_TIME].astype(np.float64)
+        yield times[(times >= low) & (times <= high)]
+
+
+def _within(low: float, high: float, load: EventLoader) -> np.ndarray:
+    return np.concatenate(list(_slices(low, high, load)))
 
 
 def _bins(times: np.ndarray, low: float, high: float) -> np.ndarray:
     return ((times / 2 - low / 2) / (high / 2 - low / 2) * (BINS - 1)).astype(np.intp)
 
 
-def _histogram(low: float, high: float, load: Callable[[], Events]) -> np.ndarray:
-    return np.bincount(_bins(_within(low, high, load), low, high), minlength=BINS)
+def _histogram(low: float, high: float, load: EventLoader) -> np.ndarray:
+    counts = (np.bincount(_bins(times, low, high), minlength=BINS) for times in _slices(low, high, load))
+    return reduce(np.add, counts)
 
 
-def _range_of_bin(low: float, high: float, k: int, load: Callable[[], Events]) -> tuple[float, float]:
-    times = _within(low, high, load)
-    times = times[_bins(times, low, high) == k]
+def _range_of_bin(low: float, high: float, k: int, load: EventLoader) -> tuple[float, float]:
+    times = np.concatenate([times[_bins(times, low, high) == k] for times in _slices(low, high, load)])
     return float(times.min(initial=math.inf)), float(times.max(initial=-math.inf))
 
 
-def _latest_before(time: float, load: Callable[[], Events]) -> float:
-    times = load().times
-    return float(times.max(initial=-math.inf, where=times < time))
+def _latest_before(time: float, load: EventLoader) -> float:
+    before = _slices(-math.inf, math.nextafter(time, -math.inf), load)
+    return float(max(times.max(initial=-math.inf) for times in before))

@@ -39,7 +39,8 @@ def shop_log(shape=(60, 25), lines=1500, seed=0):
 
 
 @pytest.fixture
-def ingest(tmp_path):
+def ingest(tmp_path, monkeypatch):
+    monkeypatch.setattr("r2rils_dist._store.events.AT_A_TIME", 150)
     paths = (tmp_path / f"store{k}" for k in range(100))
 
     def ingest(source, **options):

@@ -26,6 +26,7 @@ from ..._errors import InputError
 from ..._folders.writer import FolderWriter
 from ..._readers import Source
 from ..._readers.faults import warn
+from ..._runtime.heap import trim
 from .. import assemble
 from ..blocks import (
     BLOCK_ENTRIES,
@@ -97,6 +98,7 @@ def read_inputs(inputs: Inputs, spill: Spill, resources: Resources) -> tuple[run
         kept, found = count_kept(base, probes, resources)
         warn_of_overlap(probes, found, base.matrix, inputs.added)
         count += int(kept.row_counts.sum())
+        trim()  # what the threads of that pass have freed, the next ones could not use
     left_out = {"missing values": reading.missing, "bad lines": reading.bad_lines}
     note = "".join(f"; {what} left out: {number:,}" for what, number in left_out.items() if number)
     if not count:
