@@ -112,3 +112,11 @@ assert lists.fold_in(newcomer).recommend("newcomer", k=3).col.str.startswith("ho
 def test_the_notebook_on_an_ill_conditioned_matrix(notebook):
     checks = "assert hidden_error(model.to_dask_array().compute()) < 1e-10 < 1e-4 < hidden_error(P @ Q.T)"
     assert len(shown(notebook("ill_conditioned.ipynb", checks), "image/png")) == 1
+
+
+def test_the_notebook_that_fills_a_field(notebook):
+    checks = """
+assert errors["fill"] < 0.7 * errors["low rank alone"] < errors["each pixel's mean"]
+assert filled.isnull().equals(truth.isnull())
+"""
+    assert len(shown(notebook("fill.ipynb", checks), "image/png")) == 2
