@@ -97,7 +97,8 @@ class View:
         mask, held_indptr = self.held_out(entries, first_row, events)
         kept, held = split(entries, mask, held_indptr)
         if self.implicit and block.weights is not None:  # so all trials are scored alike
-            held = held._replace(weights=np.divide(block.weights[mask], self.weight_unit, dtype=self.dtype))
+            unit = self.weight_unit or 1.0
+            held = held._replace(weights=np.divide(block.weights[mask], unit, dtype=self.dtype))
         if self.cut is None or events is None:
             return self._filtered(kept, offset), held
         if events.counts is not None and len(kept.weights):  # a weight must not tell of later repeats

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import uint64, uintp
+from numba import intp, uint64, uintp
 
 from .holdout import mix
 from .jit import kernel
@@ -104,7 +104,8 @@ def _greatest_first(keys: np.ndarray, count: int, k: int) -> None:
             split += uintp(key > pivot)
         if split == uintp(low):  # two keys were left, and the loop has put the greater one first
             return
-        low, high = (np.int64(split), high) if np.int64(split) <= k else (low, np.int64(split))
+        middle = intp(split)
+        low, high = (middle, high) if middle <= k else (low, middle)
 
 
 @kernel
@@ -157,7 +158,7 @@ def greatest_sums(
                 sums[b] = before + max(weight * values[f] if len(values) else weight, least)
         for b in left_out:
             sums[b] = 0
-        _take_greatest(sums, touched, np.int64(count), gains, keys, out[i])
+        _take_greatest(sums, touched, intp(count), gains, keys, out[i])
 
 
 @kernel

@@ -100,9 +100,9 @@ def totals_of(data: Interactions, half_lives: Sequence[float], tasks: Tasks) -> 
     """One scan of the store. The blocks are added in their order, so the bits are the same anywhere."""
     half_lives = list(half_lives) if data.timed else []
     rows, cols = np.zeros((3, data.shape[0]), np.float32), np.zeros((4 + len(half_lives), data.shape[1]))
-    for parts in tasks.map(_block_totals, data.blocks, "count-interactions", data, half_lives):
-        for total, (lines, sums) in zip((rows, cols), parts, strict=True):
-            total[:, lines] += sums.T
+    for of_rows, of_cols in tasks.map(_block_totals, data.blocks, "count-interactions", data, half_lives):
+        rows[:, of_rows[0]] += of_rows[1].T
+        cols[:, of_cols[0]] += of_cols[1].T
     lately = dict(zip(half_lives, cols[4:], strict=True))
     return Totals(rows[0], rows[1], rows[2], cols[0], cols[1], cols[2], cols[3], lately)
 
