@@ -9,6 +9,7 @@ import numpy as np
 _REACH = 4.5  # in standard deviations, were the values Gaussian
 _MEDIAN = 0.6745  # of |z|, for a standard normal z
 _FEWEST = 8  # values that give a line fences of its own
+_SURE, _FAR, _RARE = 32, 10.0, 0.05  # values; a multiple of the pooled fences; a share of all values
 
 
 class Fences(NamedTuple):
@@ -36,6 +37,12 @@ def fences(lines: np.ndarray, values: np.ndarray, count: int, pooled: Fences | N
     low, high = centres - reach, centres + reach
     if pooled is not None:
         inside = few & ((counts < 3) | ((pooled.low <= centres) & (centres <= pooled.high)))
+        # Among many short lines, a few have strays for half of their values by chance.
+        middle, half = (pooled.high + pooled.low) / 2, (pooled.high - pooled.low) / 2
+        spoilt = np.abs(centres - middle) + np.where(few, 0, reach) > _FAR * half
+        spoilt &= np.bincount(lines[apart], minlength=count) < _SURE
+        if counts[spoilt].sum() < _RARE * len(values) or (np.abs(centres - middle) <= half)[spoilt].all():
+            inside |= spoilt
         low[inside], high[inside] = pooled.low[0], pooled.high[0]
     return Fences(low, high)
 

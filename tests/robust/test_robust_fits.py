@@ -87,6 +87,21 @@ def test_large_rows_are_not_taken_for_strays():
     assert hidden_error(rd.complete(X, 2, loss="robust", clip=False), whole, X) < 0.03
 
 
+@pytest.mark.parametrize("kind", ["rare events", "rain", "five stars"])
+def test_values_beside_a_pile_are_not_strays_but_a_marker_is(kind):
+    rng = np.random.default_rng(0)
+    level = masked((200, 45), 2, 1)[0] + rng.normal(size=(200, 45))
+    whole = {
+        "rare events": 1.0 * (level > 2),
+        "rain": np.maximum(level - 0.5, 0) ** 2,
+        "five stars": np.where(level < -2, 1, (5.5 + 0.7 * level).round().clip(1, 5)),
+    }[kind]
+    X = hide(whole, 0.3)
+    clean, with_marks = (rd.complete(data, 2) for data in (X, np.where(spoilt(X, 0.01, 1)[1], -9999, X)))
+    assert (clean.report.loss, with_marks.report.loss) == ("squared", "robust")
+    assert hidden_error(with_marks, whole, X) < 1.1 * hidden_error(clean, whole, X)
+
+
 def test_with_weights_and_features():
     whole, X, tables = described_ratings()
     rng = np.random.default_rng(0)

@@ -18,7 +18,7 @@ from ..._store.matrix import Block, ValueSummary
 from .survey import Survey, block_survey
 
 _FOR_A_LINE, _FEWEST, _MOST = 64, 2**16, 2**20  # sampled values
-_RUN = 16
+_RUN, _PILE = 16, 0.45
 _REACH, _MOST_REACH, _FEWEST_IN_A_LINE = 6.0, 100.0, 8  # in a line's median sizes; in all; its values
 
 
@@ -26,6 +26,7 @@ class Bulk(NamedTuple):
     survey: Survey
     values: ValueSummary  # with the range of all values, strays too
     sizes: tuple[float, float]  # of the largest line along the survey's, and across them; see ``_largest``
+    piled: bool  # whether about half of the values, or more, are their line's median: zeros, or five stars
 
     def reach(self, standardised: bool) -> float:
         """How many standard deviations from the mean a value may lie, because its row or column is large.
@@ -66,7 +67,14 @@ def bulk_survey(engine: Engine, whole: Survey) -> Bulk:
         _largest(along, np.abs(values - summary.mean) / summary.std),
         _largest(across, np.abs(values - means[along]) / scales[along]),
     )
-    return Bulk(survey, summary, sizes)
+    piled = max(_share_at_medians(everywhere, values), _share_at_medians(along, values)) > _PILE
+    return Bulk(survey, summary, sizes, piled)
+
+
+def _share_at_medians(lines: np.ndarray, values: np.ndarray) -> float:
+    counts = np.bincount(lines)
+    same = values == line_medians(lines, values, len(counts))[lines]
+    return np.count_nonzero(same & (counts[lines] >= _FEWEST_IN_A_LINE)) / len(values)
 
 
 def _largest(lines: np.ndarray, sizes: np.ndarray) -> float:

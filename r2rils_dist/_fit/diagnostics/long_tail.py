@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.survey import HIGH
-from .strays import bulk_of
+from .strays import beyond_a_gap, bulk_of
 from .survey import Survey
 
 _SKEWED, _FEWEST_FOR_SKEW = 2.0, 10
@@ -35,3 +35,8 @@ def has_a_long_tail(survey: Survey) -> bool:
     squares = (bins - np.average(bins, weights=bulk)) ** 2
     top = np.diff(np.maximum(np.cumsum(bulk) - (1 - _TOP) * bulk.sum(), 0), prepend=0)
     return bool(top @ squares > _LONG_TAIL * (bulk @ squares))
+
+
+def has_far_values(survey: Survey) -> bool:
+    """Whether some values lie beyond a gap that is not just one in a long tail."""
+    return beyond_a_gap(survey) is not None and not has_a_long_tail(survey)

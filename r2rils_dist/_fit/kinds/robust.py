@@ -20,12 +20,13 @@ from ..._solver.terms.objective import Loss
 from ..._solver.terms.robust import RobustLoss
 from ..._store.matrix import Matrix
 from ..diagnostics.bulk import Bulk, bulk_survey
+from ..diagnostics.long_tail import has_far_values
 from ..diagnostics.survey import Survey
 from ..diagnostics.units import units_of, variables
 from ..search.loss import robust_wins
 from ..search.trials import Candidate, KindName, Score
 from .exact import ExactKind
-from .kind import Kind, SideFeatures, Workspace
+from .kind import Kind, Scored, SideFeatures, Workspace
 from .learned import LearnedKind
 from .penalised import PenalisedKind
 from .ridge import RidgeKind
@@ -68,8 +69,9 @@ class _RobustPenalised(_Robust, PenalisedKind):
 
     def loss(self, candidate: Candidate, problem: PenalisedProblem) -> Loss:
         view = problem.view
+        bulk = self._values.bulk
         mean = 0.0 if view.units else (self.matrix.values.mean - view.shift) / view.scale
-        return RobustLoss.opening(mean, self._values.bulk.reach(candidate.standardised))
+        return RobustLoss.opening(mean, bulk.reach(candidate.standardised), bulk.piled)
 
     def survey(self) -> Survey:
         survey = self._values.bulk.survey
@@ -84,6 +86,13 @@ class _RobustPenalised(_Robust, PenalisedKind):
 
     def _units(self) -> tuple[LineUnits, float]:
         return self._own_units
+
+    def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
+        """Beside a pile of one value all others are a heavy tail. So only a gap then shows strays."""
+        scored = super().score(candidate, method, state, result)
+        if scored.score.noise is None or not self._values.bulk.piled or has_far_values(self._values.whole):
+            return scored
+        return scored._replace(score=scored.score._replace(noise=scored.score.noise._replace(errors=None)))
 
     def finish(self, method: Any, state: Any) -> Result:
         result, view = super().finish(method, state), self.engine.view

@@ -12,9 +12,8 @@ from ..._model import Model
 from ..._solver.fitted import FittedObjective
 from ..._solver.penalised.residuals import Sampled
 from ..._store.matrix import Matrix
-from ..diagnostics.long_tail import has_a_long_tail
+from ..diagnostics.long_tail import has_far_values
 from ..diagnostics.noise import HEAVY, noise_profile, tail_share
-from ..diagnostics.strays import beyond_a_gap
 from ..diagnostics.survey import Survey
 from ..diagnostics.trial_noise import TrialNoise, typical_error
 from .trials import Candidate, Score
@@ -43,7 +42,7 @@ def judged(
     if robust:
         return view.scale * _capped_rmse(held.residuals), TrialNoise(0.0, profile, errors, scales)
     tail = max(tail_share(held, sampled.held_rmse), tail_share(sampled.training, train_rmse / view.scale))
-    if survey is not None and beyond_a_gap(survey) and not has_a_long_tail(survey):
+    if survey is not None and has_far_values(survey):
         tail = 1.0  # a factor that is spent on such a value leaves it no residual
     return view.scale * sampled.held_rmse, TrialNoise(tail, profile, errors if tail >= HEAVY else None)
 

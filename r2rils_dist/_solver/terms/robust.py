@@ -36,11 +36,18 @@ class RobustLoss(NamedTuple):
     start_limit: float
     limit: float  # t², which is the edge of a bin
     offset: float = 0.0
+    least: float = _LEAST_LIMIT  # of t²
+    mean_square: float = 0.0  # of the last iterate's working values, from which the prior took its noise
 
     @classmethod
-    def opening(cls, mean: float, reach: float) -> Self:
-        """For values that lie within ``reach`` of their ``mean``, but for the strays."""
-        return cls(abs(mean) + reach, _edge(reach**2))
+    def opening(cls, mean: float, reach: float, piled: bool) -> Self:
+        """For values that lie within ``reach`` of their ``mean``, but for the strays.
+
+        Where they are ``piled`` on one value, a fit of that alone would leave a median residual of zero, and
+        every other value would pass for stray. So the threshold then stays where it begins.
+        """
+        limit = _edge(reach**2)
+        return cls(abs(mean) + reach, limit, least=limit if piled else _LEAST_LIMIT)
 
     @property
     def threshold(self) -> float:
@@ -68,19 +75,19 @@ class RobustLoss(NamedTuple):
     def recalibrated(self, stats: IterateStats, prior: Prior) -> Self:
         """A prediction's own variance counts too, since the fit has taken up that much of the noise."""
         fitted, median = prior.fitted(), square_at(stats.loss_sums, 0.5)
-        total, variance, least = float(stats.loss_sums[:, WEIGHT].sum()), 0.0, _LEAST_LIMIT
+        total, variance, least = float(stats.loss_sums[:, WEIGHT].sum()), 0.0, self.least
         if fitted.noise is None:
             sides = zip((fitted.rows, fitted.cols), stats.moments, strict=True)
-            least += max(_BY_RIDGE * prior.ridge, *(_for_biases(*side, total) for side in sides))
+            least = max(least, _BY_RIDGE * prior.ridge, *(_for_biases(*side, total) for side in sides))
         else:
-            variance = min(max(fitted.noise - stats.squared_error / total, 0), median)
+            variance = min(max(fitted.noise - self.mean_square, 0), median)
         limit = THRESHOLD_DEVIATIONS**2 * (median + variance) / _MEDIAN_SQUARE
         limit = max(limit, least, self.limit / _FASTEST_FALL)
         if abs(math.log(limit / self.limit)) < 0.1:  # or it might never settle between two bins
             limit = self.limit
         new = self._replace(limit=_edge(limit))
         loss, working = new._sums(stats.loss_sums)
-        return new._replace(offset=loss - working)
+        return new._replace(offset=loss - working, mean_square=stats.squared_error / total)
 
     def _sums(self, histogram: np.ndarray) -> tuple[float, float]:
         """The loss, and the squared error of the working values."""
