@@ -263,3 +263,14 @@ def test_the_benchmark_runs(tmp_path):
     strays, recovery = robust.main(["--tiny", f"--out={tmp_path}", "--cases", "strays", "recovery"])
     assert strays["auto"] < strays["squared"]
     assert recovery["within 1e-9"] == recovery["runs"]
+
+
+def test_markers_among_short_columns(public_data):
+    ratings = pd.read_csv(public_data / "ml-latest-small" / "ratings.csv").iloc[:, :3]
+    rng = np.random.default_rng(0)
+    test = rng.random(len(ratings)) < 0.1
+    train = ratings.assign(rating=ratings["rating"].mask(rng.random(len(ratings)) < 0.05, -9999))[~test]
+    model, clean = (rd.complete(data, 7) for data in (train, ratings[~test]))
+    assert model._predictor.values[2:] == pytest.approx((0.5, 5))
+    assert all(trial.ridge > 0 for trial in model.report.trials)
+    assert model.evaluate(ratings[test]).rmse < 1.03 * clean.evaluate(ratings[test]).rmse

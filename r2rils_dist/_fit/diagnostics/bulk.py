@@ -78,9 +78,10 @@ def _share_at_medians(lines: np.ndarray, values: np.ndarray) -> float:
 
 
 def _largest(lines: np.ndarray, sizes: np.ndarray) -> float:
-    """The highest median of the sizes in any line that has enough of them."""
+    """The highest median of the sizes in any line that has enough of them, and is not half markers."""
     counts = np.bincount(lines)
-    return float(line_medians(lines, sizes, len(counts))[counts >= _FEWEST_IN_A_LINE].max(initial=0))
+    medians = line_medians(lines, sizes, len(counts))
+    return float(medians[(counts >= _FEWEST_IN_A_LINE) & (medians < _MOST_REACH / 2)].max(initial=0))
 
 
 def _pooled_moments(survey: Survey, values: ValueSummary) -> ValueSummary:

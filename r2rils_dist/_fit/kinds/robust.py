@@ -68,8 +68,7 @@ class _RobustPenalised(_Robust, PenalisedKind):
         return super().needs(candidate, settings, matrix, features)._replace(weighted=True)
 
     def loss(self, candidate: Candidate, problem: PenalisedProblem) -> Loss:
-        view = problem.view
-        bulk = self._values.bulk
+        view, bulk = problem.view, self._values.bulk
         mean = 0.0 if view.units else (self.matrix.values.mean - view.shift) / view.scale
         return RobustLoss.opening(mean, bulk.reach(candidate.standardised), bulk.piled)
 
@@ -88,11 +87,13 @@ class _RobustPenalised(_Robust, PenalisedKind):
         return self._own_units
 
     def score(self, candidate: Candidate, method: Any, state: Any, result: Result) -> Scored:
-        """Beside a pile of one value all others are a heavy tail. So only a gap then shows strays."""
         scored = super().score(candidate, method, state, result)
-        if scored.score.noise is None or not self._values.bulk.piled or has_far_values(self._values.whole):
-            return scored
-        return scored._replace(score=scored.score._replace(noise=scored.score.noise._replace(errors=None)))
+        spread, noise = scored.score.spread, scored.score.noise
+        if noise is not None and self._values.bulk.piled and not has_far_values(self._values.whole):
+            noise = noise._replace(errors=None)  # it cannot win: beside a pile, all values are a heavy tail
+        # The start's spread counts the clipped strays, and against it the noise would seem to have collapsed.
+        spread = spread and min(spread, self.engine.view.scale)
+        return scored._replace(score=scored.score._replace(spread=spread, noise=noise))
 
     def finish(self, method: Any, state: Any) -> Result:
         result, view = super().finish(method, state), self.engine.view
@@ -109,6 +110,8 @@ class _RobustPenalised(_Robust, PenalisedKind):
         assert fitted is not None
         whole = units or LineUnits(False, *(np.array([x]) for x in (view.shift, view.scale, *values[2:])))
         filled = low <= high
+        if not filled.any():
+            return result._replace(values=values)
         low, high = (
             np.where(filled, _snapped(whole.centre + whole.scale * np.where(filled, x, 0), whole), old)
             for x, old in ((low, whole.low), (high, whole.high))

@@ -20,6 +20,7 @@ from .problem import Pair, PenalisedProblem
 
 # A sample is a share of all entries, within bounds. That keeps its cost a small part of a trial's.
 _SHARE, _FEWEST, _MOST = 0.01, 8_000, 200_000
+_STRAY = 1.6  # in thresholds, which makes four standard deviations
 _THINNER = 3  # the sample of training entries, which has only to show a heavy tail
 
 
@@ -98,7 +99,7 @@ def _variances(fitted: FittedObjective, mass: np.ndarray) -> np.ndarray:
 
 
 class Ranges(NamedTuple):
-    """Of the values in the solver's unit, where a prediction stands in for each value that lost weight."""
+    """Of the values that are not stray, in the solver's unit."""
 
     low: np.ndarray  # for each standardised line, or else one for all
     high: np.ndarray
@@ -128,15 +129,13 @@ def _ranges(
     block: BlockData, R: np.ndarray, C: np.ndarray, mask: np.ndarray, threshold: float, side: int | None
 ) -> Sums:
     entries = block.entries
-    values = predictions(entries, R, C, mask)
-    kept = np.abs(entries.values - values) <= threshold
-    np.copyto(values, entries.values, where=kept)
-    lost = len(kept) - int(np.count_nonzero(kept))
+    errors = np.abs(entries.values - predictions(entries, R, C, mask))
+    lost, kept = int(np.count_nonzero(errors > threshold)), errors <= _STRAY * threshold
+    values = entries.values[kept]
     if side is None:
-        return _Extremes(
-            values.min(keepdims=True, initial=np.inf), values.max(keepdims=True, initial=-np.inf)
-        ), lost
-    lines = entries.indices if side else np.repeat(np.arange(entries.rows), np.diff(entries.indptr))
+        low, high = values.min(keepdims=True, initial=np.inf), values.max(keepdims=True, initial=-np.inf)
+        return _Extremes(low, high), lost
+    lines = (entries.indices if side else np.repeat(np.arange(entries.rows), np.diff(entries.indptr)))[kept]
     low, high = (np.full(len(C if side else R), start, values.dtype) for start in (np.inf, -np.inf))
     np.minimum.at(low, lines, values)
     np.maximum.at(high, lines, values)
