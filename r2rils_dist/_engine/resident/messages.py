@@ -42,9 +42,9 @@ class Attachment:
 @sizeof.register(Attachment)
 def _size_of_attachment(attachment: Attachment) -> int:
     """Once it is opened."""
-    if isinstance(thin := attachment.contents, Thin):
-        return thin.length * thin.values.itemsize * math.prod(thin.values.shape[1:])
-    return attachment.contents.nbytes
+    if isinstance(contents := attachment.contents, Thin):
+        return contents.length * contents.values.itemsize * math.prod(contents.values.shape[1:])
+    return contents.nbytes
 
 
 def frozen(value: Any) -> tuple[bytes, dict[str, np.ndarray]]:
