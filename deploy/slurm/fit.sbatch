@@ -20,7 +20,8 @@ set -euo pipefail
 
 run=$(mktemp -d "$PWD/.r2rils-$SLURM_JOB_ID-XXXXXX")  # which only this user can enter
 clean_up() {
-    kill -INT "${scheduler:-}" 2>/dev/null || true  # which closes the workers too
+    kill "${workers:-}" 2>/dev/null && sleep 1 || true  # srun ends its step
+    kill -INT "${scheduler:-}" 2>/dev/null || true  # which closes any workers that are left
     for _ in {1..50}; do [ -n "$(jobs -pr)" ] && sleep 0.2 || break; done
     kill -KILL $(jobs -pr) 2>/dev/null || true
     wait
@@ -56,6 +57,7 @@ scheduler=$!
 until [ -s "$run/scheduler.json" ]; do kill -0 $scheduler 2>/dev/null && sleep 0.2 || exit 1; done
 srun --cpus-per-task "$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 \
     dask worker "${dask[@]}" --preload-nanny "$deaf" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "$memory" &
+workers=$!
 r2rils fit --scheduler-file "$run/scheduler.json" --scratch "$run" "$@" &
 fit=$!
 
