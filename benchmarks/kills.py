@@ -209,11 +209,12 @@ def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--max-iter", type=int, help="a limit on each fit's iterations")
+    parser.add_argument("--ridge", type=float, help="in place of the learned prior and its search")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rows", choices=["workers", "gathered"], default="workers")
     args = parser.parse_args(argv)
-    options = {"rank": 3, "tol": 0.01} | ({"ridge": 1} if args.tiny else {})
-    options |= {"max_iter": args.max_iter} if args.max_iter else {}
+    given = {"ridge": 1 if args.tiny else args.ridge, "max_iter": args.max_iter}
+    options = {"rank": 3, "tol": 0.01} | {name: value for name, value in given.items() if value}
     with tempfile.TemporaryDirectory(prefix="r2rils-kills-") as folder:
         runs = list(run(Path(folder), 2 if args.tiny else args.kills, args.seed, args.rows, options))
 
