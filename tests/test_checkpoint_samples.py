@@ -25,12 +25,22 @@ TRAIN, VALIDATION = np.where(MIXED < 600, VALUES, np.nan), np.where(MIXED > 900,
 TIMES = np.array([f"2024-01-{1 + k // 4:02} {k % 4 * 6:02}:00:00" for k in range(30)])
 TIMED = TIMES[i[MIXED < 600]], j[MIXED < 600], VALUES[MIXED < 600]
 CLICKS = np.where(VALUES + MIXED % 3 > 0.5, 1 + MIXED % 4, np.nan)
-# The data and the options of each sample of format 2, and the iteration at which it was cut short.
+# The data and the options of each sample of formats 2 and 3, and the iteration at which it was cut short.
 FEATURES = pd.DataFrame({"a": j[0] % 5 - 2.0, "b": j[0] % 3 - 1.0})
 FORMAT_2 = {
     "learned": (TRAIN * 3.0**j, {"col_features": FEATURES, "validation": VALIDATION * 3.0**j}, 39),
     "implicit": (np.tile(CLICKS, (2, 1)), {"feedback": "implicit", "zero_weight": 5}, 9),
 }
+SPOILT = np.where(MIXED % 37 == 0, TRAIN + 40, TRAIN)
+FORMAT_3 = {
+    "learned": (SPOILT, {"loss": "robust", "weights": 1.0 + MIXED % 3}, 20),
+    "implicit": (
+        np.tile(CLICKS, (2, 1)),
+        {"feedback": "implicit", "zero_weight": 5, "col_features": FEATURES},
+        14,
+    ),
+}
+FORMATS = {2: FORMAT_2, 3: FORMAT_3}
 
 
 def resumed_and_unbroken(sample, tmp_path, iteration, data, **options):
@@ -79,10 +89,13 @@ def test_a_rescue_of_format_1_resumes_to_the_model_of_its_release(tmp_path):
     np.testing.assert_allclose(completed(resumed), completed(unbroken), atol=1e-9)
 
 
+@pytest.mark.parametrize("version", FORMATS)
 @pytest.mark.parametrize("name", FORMAT_2)
-def test_a_checkpoint_of_format_2_resumes_to_the_model_of_an_unbroken_fit(name, tmp_path):
-    data, options, iteration = FORMAT_2[name]
-    resumed, unbroken = resumed_and_unbroken(f"checkpoint-2/{name}", tmp_path, iteration, data, **options)
+def test_a_later_checkpoint_resumes_to_the_model_of_an_unbroken_fit(name, version, tmp_path):
+    data, options, iteration = FORMATS[version][name]
+    resumed, unbroken = resumed_and_unbroken(
+        f"checkpoint-{version}/{name}", tmp_path, iteration, data, **options
+    )
     assert resumed.report.trials
     spreads = completed(unbroken).std(axis=0) if name == "learned" else 1
     np.testing.assert_allclose(completed(resumed) / spreads, completed(unbroken) / spreads, atol=0.02)
@@ -100,7 +113,7 @@ def test_a_start_from_an_earlier_model_is_known_by_the_digest_that_a_release_gav
 
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_every_key_that_is_written_is_in_the_sample_and_in_the_docs(name, tmp_path):
-    data, options, iteration = FORMAT_2[name]
+    data, options, iteration = FORMAT_3[name]
     rd.complete(
         data, 2, checkpoint=tmp_path / "c", callback=lambda step: step.iteration == iteration, **options
     )
@@ -111,4 +124,4 @@ def test_every_key_that_is_written_is_in_the_sample_and_in_the_docs(name, tmp_pa
         return found | {*folder.attrs, *folder.attrs["identity"]}
 
     documented = re.findall(r'[`"](\w+)[`"]', (SAMPLES.parents[1] / "docs" / "formats.md").read_text())
-    assert keys(tmp_path / "c") <= keys(SAMPLES / "checkpoint-2" / name) <= set(documented)
+    assert keys(tmp_path / "c") <= keys(SAMPLES / "checkpoint-3" / name) <= set(documented)
