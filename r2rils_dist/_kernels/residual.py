@@ -38,7 +38,8 @@ def subtract_gram_products(
     entries: Entries, R: np.ndarray, Z: np.ndarray, mask: np.ndarray, out: np.ndarray
 ) -> None:
     """Take ``w_ij u_i u_iᵀ Z[j]`` off row j of ``out``: each column's Gram matrix times its row of Z."""
-    _errors(entries, R, Z, mask, *map(Z.dtype.type, (0, -np.inf, np.inf)), out, layout.width_of(Z))
+    gamma, low, high = map(Z.dtype.type, (0, -np.inf, np.inf))
+    _errors(entries, R, Z, mask, gamma, low, high, out, layout.width_of(Z))
 
 
 @lean_kernel
