@@ -22,6 +22,7 @@ from r2rils_dist._engine.plan import (
     reason_to_gather,
 )
 from r2rils_dist._engine.sizes import Needs, sizes_of
+from r2rils_dist._engine.tree import blocks_of
 from r2rils_dist._fit.needs import first_needs
 from r2rils_dist._runtime.machine import LIBRARIES, MIB
 from r2rils_dist._store.synth import synth
@@ -72,7 +73,8 @@ def test_the_plan_bounds_the_arrays_of_a_fit_and_is_not_far_above_them(store, na
     rd.complete(store, **FITS[name], max_iter=1)  # so that no compiler runs while we measure
     peak = traced_peak(rd.complete, store, **FITS[name], max_iter=2)
     assert {plan.allowance.entries for plan in plans} == {0 if tight else 1}
-    assert 0.3 < peak / (max(plan.expected for plan in plans) - LIBRARIES) < 1
+    share = peak / (max(plan.expected for plan in plans) - LIBRARIES)
+    assert 0.35 < share < 1
 
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"feedback": "implicit"}])
@@ -173,3 +175,31 @@ def test_why_rows_are_gathered(store):
         assert "setting" in reason_to_gather(large, Needs(15))
     with dask.config.set({"r2rils.rows": "there"}), pytest.raises(rd.InputError, match=r"r2rils\.rows"):
         reason_to_gather(large, Needs(15))
+
+
+def blocks_dealt(matrix, team, needs=None):
+    plan = plan_for_workers(matrix, needs or Needs(15), None, team, None)
+    counts = {
+        name: sum(len(blocks_of(k, len(matrix.loaders))) for k in own.branches)
+        for name, own in plan.workers.items()
+    }
+    assert sum(counts.values()) == len(matrix.loaders)
+    return plan, counts
+
+
+def test_blocks_are_dealt_by_threads_and_speed(store):
+    team = {"a": Worker(8, 2**35), "b": Worker(4, 2**35), "slow": Worker(4, 2**35, speed=0.25)}
+    _, counts = blocks_dealt(outline(store, 4_000_000, 20_000, 260), team)
+    assert list(counts.values()) == pytest.approx([160, 80, 20], abs=9)
+
+
+@pytest.mark.parametrize("memory", [300, 360, 450, 700, 4000])
+def test_a_small_worker_makes_no_plan_worse(store, memory):
+    matrix, team = outline(store, 40_000_000, 20_000, 200), workers(2, 2**34)
+    (before, _), (plan, counts) = (
+        blocks_dealt(matrix, each) for each in (team, team | {"small": Worker(1, memory * MIB)})
+    )
+    assert plan.time <= before.time
+    assert all(plan.workers[name].allowance[2:] == before.workers[name].allowance[2:] for name in team)
+    assert ("small" in counts) == (memory > 700)
+    assert ("small" in plan.left_out) == ("small" not in counts)

@@ -1,10 +1,12 @@
 import platform
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 
 import r2rils_dist as rd
+from r2rils_dist._engine.resident import worker
 from r2rils_dist._runtime import heap
 from r2rils_dist._runtime.machine import MIB
 from tests.problems import ratings
@@ -38,3 +40,11 @@ def test_a_fit_trims_at_the_share_of_its_budget_that_a_plan_fills(monkeypatch):
     monkeypatch.setattr("r2rils_dist._engine.shard.trim_above", sizes.add)
     rd.complete(ratings()[1], 3, ridge=1, memory=1000 * MIB)
     assert sizes == {900 * MIB}
+
+
+def test_a_worker_trims_its_heap_when_it_lets_go_of_its_rows(holes):
+    before, dask_worker = resident(), SimpleNamespace(state=SimpleNamespace(tasks={}))
+    worker._held["released"] = [{1: [np.ones(3)]}]
+    worker._keep(dask_worker, "released")
+    assert "released" not in worker._held
+    assert resident() < before - 80 * MIB
