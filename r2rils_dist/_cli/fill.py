@@ -27,7 +27,7 @@ from .signals import stop_gently
 
 def fill(given: Given) -> Printed:
     storage, std = given.get("storage_options"), given.get("std", False)
-    missing = {"missing": ",".join(given.get("missing", ())) or None}
+    missing: dict[str, Any] = {"missing": ",".join(given.get("missing", ())) or None}
     reading = ReadOptions(**given.pick(*TABLES, STORAGE_OPTIONS) | missing)
     source, target = Place.of(given["input"], storage), Place.of(given["out"], storage)
     for place in source, target:

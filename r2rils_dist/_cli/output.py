@@ -24,7 +24,8 @@ def show(result: Printed, *, as_json: bool) -> None:
     width = max(map(len, shown), default=0)
     for key, value in shown.items():
         line = printable(f"{key:{width}}  {_plain(value)}")
-        print(line.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding), flush=True)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def log_warnings(result: Printed) -> Printed:

@@ -69,7 +69,7 @@ def _windows(
     stretches, areas = boxes(chunks[:1]), boxes(chunks[1:])
     mixed = np.minimum(counts[1], np.count_nonzero(counts[0]) - counts[1]) + 1e-3 * counts[1]
     odds = np.outer([counts[0][box].sum() for box in stretches], [mixed[box].sum() for box in areas]).ravel()
-    chosen = rng.choice(len(odds), min(_WINDOWS, np.count_nonzero(odds)), False, odds / odds.sum())
+    chosen = rng.choice(len(odds), min(_WINDOWS, int(np.count_nonzero(odds))), False, odds / odds.sum())
     windows = [(*stretches[k // len(areas)], *areas[k % len(areas)]) for k in np.sort(chosen).tolist()]
     sources = []
     for rows, *area in windows:

@@ -106,7 +106,8 @@ def local_sums(
     for width in widths:
         bells = [_bells(each / width, dtype) for each in places.values()]
         if len(axes) == 1:  # each column is its own knot
-            bells.append((np.arange(wanted.shape[2]), np.ones((wanted.shape[2], 1), dtype)))
+            columns = wanted.shape[-1]
+            bells.append((np.arange(columns), np.ones((columns, 1), dtype)))
         sums = np.empty((4, count), dtype)
         _local_sums(maps, *bells[0], *bells[1], wanted, *corner, sums)
         sums /= width ** len(axes)

@@ -145,7 +145,7 @@ def complete(
     inputs = read_inputs(read, data, validation, tables, options, saves)
     matrix = inputs.matrix
     check_together(settings, any_features, matrix.mean_weight is not None, validation is not None)
-    settings = for_data(settings, matrix, init, saves and saves.saved("prior"))
+    settings = for_data(settings, matrix, init, saves.saved("prior") if saves else None)
     if matrix.values.low == matrix.values.high and not settings.implicit:
         return knowing_order(constant_model(matrix, settings), data)
     if cluster is not None and len(matrix.loaders) > 1:
@@ -164,7 +164,7 @@ def complete(
                 outcome = supervised(job, saves, deadline, show, callback)
             if saves is not None:
                 control.on_finish(partial(saves.save_to, ledger=job.ledger))
-            return model_of(job, outcome, resumed_from)
+            return model_of(job, outcome, resumed_from, inputs.warnings)
 
     return knowing_order(despite_lost_scratch(fit), data)
 

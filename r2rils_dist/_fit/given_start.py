@@ -63,7 +63,8 @@ class Init:
 
 def _what_is_dropped(model: Model, matrix: Matrix, settings: Settings) -> list[str]:
     """Warnings for a fit that looks as if it were meant to add to the earlier model."""
-    found, now = [], (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
+    found: list[str] = []
+    now = (matrix.row_ids, matrix.col_ids)[:: -1 if matrix.transposed else 1]
     for side, before, after in zip(("rows", "columns"), (model._row_ids, model._col_ids), now, strict=True):
         kept = int(np.count_nonzero(before.positions(after.array) >= 0))
         if not found and kept < len(before) / 2:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._readers import ReadOptions
+from .._readers.faults import held_warnings
 from .._store import Store
 from .._store.matrix import Matrix
 from .checkpoint import Checkpoint
@@ -32,6 +33,7 @@ class Inputs(NamedTuple):
     matrix: Matrix
     validation: Matrix | None
     features: SideFeatures
+    warnings: tuple[str, ...]  # that reading the entries gave
 
 
 def read_inputs(
@@ -43,7 +45,13 @@ def read_inputs(
     saves: Checkpoint | None,
 ) -> Inputs:
     """``read`` makes a store of a source. A job that resumes reads its features as it did before."""
-    matrix = read(data, options=options, advise=True)._matrix
+    said: list[str] = []
+    try:
+        with held_warnings() as said:
+            matrix = read(data, options=options, advise=True)._matrix
+    finally:
+        for text in said:
+            warn(text)
     held = None if validation is None else read(validation, options=replace(options, weights=None))._matrix
     order, found = -1 if matrix.transposed else 1, list[Any]()
     for (side, table, columns), ids in zip(tables, (matrix.row_ids, matrix.col_ids)[::order], strict=True):
@@ -52,7 +60,7 @@ def read_inputs(
             continue
         from .._features import read_features
 
-        saved = saves and saves.saved(f"{side}_features")
+        saved = saves.saved(f"{side}_features") if saves else None
         found.append(read_features(table, side, ids, columns=columns, options=options, saved=saved))
     rows, cols = found[::order]
-    return Inputs(matrix, held, (rows, cols))
+    return Inputs(matrix, held, (rows, cols), tuple(said))

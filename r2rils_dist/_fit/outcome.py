@@ -22,7 +22,8 @@ from .lists import report_fields
 from .search.noise import noise_factors
 
 
-def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
+def model_of(job: Job, outcome: Outcome, resumed_from: int | None, said: tuple[str, ...]) -> Model:
+    """``said`` are the warnings that have been given already."""
     (result, candidate, reason, blend), matrix, settings = outcome, job.engine.matrix, job.settings
     result, ledger = settled(result).with_columns(np.asarray), job.ledger
     if (earlier := job.workspace.init.model) is not None:
@@ -54,7 +55,7 @@ def model_of(job: Job, outcome: Outcome, resumed_from: int | None) -> Model:
         seconds=job.seconds,
         history=ledger.history,
         trials=tuple(score.as_trial() for score in ledger.scores if math.isfinite(score.rmse)),
-        warnings=tuple(text for text, _ in cautions),
+        warnings=(*said, *(text for text, _ in cautions)),
         prior="ridge" if noise is None else "learned",
         feedback=settings.feedback,
         zero_weight=candidate.zero_weight,

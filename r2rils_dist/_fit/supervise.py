@@ -28,8 +28,11 @@ def resumed_job(
     engine: Engine, settings: Settings, inputs: Inputs, init: Any, saves: Checkpoint | None
 ) -> Job:
     """The job, as far on as its checkpoint is."""
-    matrix, held, features = inputs
-    start, ledger = Init(init, matrix, settings, engine.shelf, saves and saves.saved("init")), Ledger()
+    matrix, held, features, _ = inputs
+    start, ledger = (
+        Init(init, matrix, settings, engine.shelf, saves.saved("init") if saves else None),
+        Ledger(),
+    )
     if saves is not None:
         identity = job_identity(matrix, settings, start.name, held, features)
         ledger = saves.resume(identity, engine.shelf).under(settings.max_iter)

@@ -159,7 +159,7 @@ class AdaptiveRank(Penalised):
         rows, cols = (side.constant @ old.bias(k) or 1.0 for k, side in enumerate(prior.penalties()))
         opening = self.schedule.opening(InitialEstimates(prior.spread, (rows, cols), False, self._pinned > 0))
         begun = self._begin(C, state.objective._replace(prior=opening))
-        return AdaptiveState(**vars(begun) | {"iteration": state.iteration}, widest=self._rank)
+        return AdaptiveState(**vars(replace(begun, iteration=state.iteration)), widest=self._rank)
 
     def _narrowed(self, state: AdaptiveState) -> AdaptiveState:
         """Without the dying components, if they are many. Their variances would blur the others."""
@@ -180,7 +180,7 @@ class AdaptiveRank(Penalised):
             self.problem.lanes.pad(state.Z.cols[:, order]), state.objective._replace(prior=prior)
         )
         return AdaptiveState(
-            **vars(begun) | {"iteration": state.iteration}, widest=state.widest, age=state.age
+            **vars(replace(begun, iteration=state.iteration)), widest=state.widest, age=state.age
         )
 
     def result(self, state: Any) -> Result:

@@ -200,7 +200,10 @@ def _packable(values: Any, encoding: dict[str, Any]) -> Any:
     stored = np.dtype(encoding.get("dtype", float))
     if stored.kind not in "iu" or "_Unsigned" in encoding or values.dtype.kind != "f":
         return values
-    limits, marks = np.iinfo(stored), [encoding.get("_FillValue"), *np.ravel(encoding.get("missing_value"))]
+    limits, marks = (
+        np.iinfo(stored),
+        [encoding.get("_FillValue"), *np.ravel(encoding.get("missing_value", []))],
+    )
     ends = np.array([limits.min + (limits.min in marks), limits.max - (limits.max in marks)], float)
     ends = np.sort(ends * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
     return values.clip(*ends.astype(values.dtype))

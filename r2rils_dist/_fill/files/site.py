@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ..._errors import InputError
 from ..._folders.place import Place
@@ -112,7 +112,8 @@ class Site:
             da.asarray(a).rechunk(task_chunks(a.shape, z.shards or z.chunks))
             for a, z in zip(arrays, targets, strict=True)
         ]
-        self.compute(da.store(sources, targets, lock=False, compute=False), here=not is_lazy(arrays[0]))
+        writes = da.store(sources, cast(Any, targets), lock=False, compute=False)
+        self.compute(writes, here=not is_lazy(arrays[0]))
         return targets
 
     def fetched(self, arrays: list[Any]) -> list[Any]:
