@@ -26,12 +26,14 @@ def squared_error(
     entries: Entries, R: np.ndarray, C: np.ndarray, mask: np.ndarray, limits: tuple[float, float]
 ) -> float:
     """``Σ w e²`` for the prediction ``bias_i + u_i · C[j]``, clipped to the limits."""
-    return _errors(entries, R, C, mask, *map(C.dtype.type, (1, *limits)), C[:0], layout.width_of(C))
+    gamma, low, high = map(C.dtype.type, (1, *limits))
+    return _errors(entries, R, C, mask, gamma, low, high, C[:0], layout.width_of(C))
 
 
 def add_column_sums(entries: Entries, R: np.ndarray, mask: np.ndarray, out: np.ndarray) -> None:
     """Add ``w_ij x_ij u_i`` to row j of ``out``."""
-    _errors(entries, R, out, mask, *map(out.dtype.type, (1, 0, 0)), out, layout.width_of(out))
+    one, zero = map(out.dtype.type, (1, 0))
+    _errors(entries, R, out, mask, one, zero, zero, out, layout.width_of(out))
 
 
 def subtract_gram_products(
