@@ -133,8 +133,9 @@ class Shard:
             trim_above(self.comfortable_bytes)
             self.blocks_begun += 1
             first = int(self.row_starts[k])
-            helpers = (partial(f, entries, first - self.rows.start) for f in (self._with_roots, self._scales))
-            yield BlockData(entries, held, stored, first, np.empty((0, 0)), *helpers, lender.zeros)
+            offset = first - self.rows.start
+            roots, scales = partial(self._with_roots, entries, offset), partial(self._scales, entries, offset)
+            yield BlockData(entries, held, stored, first, np.empty((0, 0)), roots, scales, lender.zeros)
 
     def _scales(self, entries: Entries, offset: int) -> Any:
         return self.view.units_of(entries, slice(0, len(entries.values)), offset)[1]
