@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ._runtime.moved import keep_old_names
 from ._runtime.views import register_fill, register_views
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from ._errors import ClusterError, ConvergenceWarning, DamagedError, DataWarning, InputError, StorageError
