@@ -95,7 +95,7 @@ def test_fit_has_every_option_of_complete_and_of_reading():
         "client",
         "callback",
         "read_options",
-        "implicit",
+        *("implicit", "advise", "storing"),  # which the package sets itself
     }
 
 

@@ -261,7 +261,7 @@ def test_a_cluster_does_every_stage_and_gives_the_same_store(tmp_path, client, d
     with get_task_stream(client) as stream:
         store = rd.ingest(parts, tmp_path / "store", 400, duplicates, client=client)
     assert fingerprint(store) == fingerprint(rd.ingest(parts, tmp_path / "local", 400, client=False))
-    assert {task["key"].split("-")[0] for task in stream.data} >= {"read", "partition", "block"}
+    assert {task["key"].split("-")[1] for task in stream.data} >= {"read", "partition", "block"}
     assert len({task["worker"] for task in stream.data}) == 2
     assert not list(tmp_path.glob("store/*/spill"))
     assert len(pickle.dumps(store._matrix.loaders[0])) < 2000
@@ -281,7 +281,7 @@ def test_a_temporary_store_is_built_on_the_cluster(tmp_path, client, short_runs)
         store = as_store(entries, client=client, scratch=tmp_path)
     check_visible(store._matrix, client)
     assert contents(store) == as_dict(*entries)
-    assert any(task["key"].startswith("block") for task in stream.data)
+    assert any(task["key"].startswith("r2rils-block") for task in stream.data)
 
 
 @pytest.mark.slow
