@@ -13,8 +13,9 @@ demo: $(VENV)/.installed
 check: lint
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
+# Many of the slow tests wait for other processes, so it takes three at a time to keep two cores busy.
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -7,6 +7,9 @@ import pytest
 SLOW_PATHS = (
     *("deploy/", "faults/", "theory/", "test_examples.py", "test_recovery.py"),
     *("engine/test_placement.py", "engine/test_plan.py", "readers/test_random.py", "solver/test_search.py"),
+    *("fit/test_learned.py", "fit/test_tables.py", "robust/test_robust_fits.py", "store/test_times.py"),
+    *("fit/test_adaptive_rank.py", "fit/test_value_warnings.py", "fit/test_weights.py"),
+    *("kernels/test_twins.py", "lists/test_neighbors.py", "store/test_ingest.py"),
 )
 SLOW_FIXTURES = {"cluster", "bare_cluster", "processes", "public_data"}
 

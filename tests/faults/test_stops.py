@@ -29,13 +29,13 @@ def test_a_signal_saves_the_work_even_without_checkpoint(processes, command, unb
 
 
 def test_a_signal_before_the_first_iteration_exits_with_75(processes, command, tmp_path):
-    script = [(signal_at_call, "r2rils_dist._engine.engine:Engine.run", 1, signal.SIGTERM)]
+    script = [(signal_at_call, "r2rils_dist._engine.engine:Engine._counted", 1, signal.SIGTERM)]
     assert "Traceback" not in processes.command(*command, script=script).expect(75).log
     assert list(tmp_path.iterdir()) == []
 
 
 def test_a_second_ctrl_c_does_not_wait(processes, command):
-    script = [(signal_at_call, "r2rils_dist._engine.engine:Engine.run", 1, signal.SIGINT)] * 2
+    script = [(signal_at_call, "r2rils_dist._engine.engine:Engine._counted", 1, signal.SIGINT)] * 2
     processes.command(*command, script=script).expect(130)
 
 

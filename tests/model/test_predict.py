@@ -95,7 +95,7 @@ def test_evaluate_on_a_cluster_gives_the_same_bits(case, pairs, client, tmp_path
     with get_task_stream(client) as stream:
         result = case.model.evaluate(tmp_path, client=client)
     assert result == case.model.evaluate(tmp_path, client=False)
-    assert sum(str(task["key"]).startswith("r2rils-evaluate") for task in stream.data) >= 3
+    assert sum(str(task["key"]).lower().startswith("r2rils-evaluate") for task in stream.data) >= 3
 
 
 def test_evaluate_refuses_an_empty_test(case):
