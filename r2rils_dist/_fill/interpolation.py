@@ -106,7 +106,7 @@ def local_sums(
     for width in widths:
         bells = [_bells(each / width, dtype) for each in places.values()]
         if len(axes) == 1:  # each column is its own knot
-            columns = wanted.shape[-1]
+            columns = np.size(wanted, 2)
             bells.append((np.arange(columns), np.ones((columns, 1), dtype)))
         sums = np.empty((4, count), dtype)
         _local_sums(maps, *bells[0], *bells[1], wanted, *corner, sums)
