@@ -13,11 +13,10 @@ from ..._kernels.predictions import predictions
 from ..._kernels.start import power_step
 from ..terms.objective import Loss
 from .problem import Pair, PenalisedProblem
-from .start import random_lanes
-from .tall import cross, orthonormalised
+from .start import COUNT_OFFSET, power_iteration
+from .tall import cross
 
 _PASSES = 2
-_COUNT_OFFSET = 10  # keeps rows and columns with few entries from leading
 
 
 def residual_components(
@@ -27,15 +26,14 @@ def residual_components(
 
     ``problem`` has the new width. Z, its ``mask`` of factors and bias, and the ``loss`` have the old one.
     """
-    lanes, weights = problem.lanes, (problem.mass.cols + _COUNT_OFFSET) ** -0.5
-    image, fit = random_lanes(rng, len(weights), lanes.width, lanes.dtype), Operand((loss, Z.cols, mask))
-    for number in range(_PASSES):
-        basis = orthonormalised(image) if number else image
-        basis *= weights
-        (product,), _ = problem.rows.sweep(Pass("seed", _power_step, (Z.rows, problem.mass.rows, fit, basis)))
-        del basis
-        image = lanes.pad(product)
-        image *= weights
+    lanes, weights = problem.lanes, (problem.mass.cols + COUNT_OFFSET) ** -0.5
+    fit = Operand((loss, Z.cols, mask))
+
+    def product(basis: np.ndarray) -> np.ndarray:
+        (image,), _ = problem.rows.sweep(Pass("seed", _power_step, (Z.rows, problem.mass.rows, fit, basis)))
+        return np.asarray(image)
+
+    image = power_iteration(product, weights, lanes, _PASSES, rng)
     fourth_powers, vectors = np.linalg.eigh(cross(image, image))
     fourth_powers = np.maximum(fourth_powers[::-1][:count], 1e-12 * fourth_powers[-1] + 1e-60)
     seeds = image @ (vectors[:, ::-1][:, :count] * fourth_powers ** (1 / 8 - 1 / 2)).astype(lanes.dtype)
@@ -50,7 +48,7 @@ def _power_step(
     entries = loss.working_entries(block.entries, R, C, masks)[0]
     residuals = predictions(entries, R, C, np.stack([masks[0], masks[1:].max(axis=0)]))
     np.subtract(entries.values, residuals, out=residuals)
-    rows, product = np.hstack([0 * mass, 1 / (mass + _COUNT_OFFSET)]), block.zeros(Z.shape, Z.dtype)
+    rows, product = np.hstack([0 * mass, 1 / (mass + COUNT_OFFSET)]), block.zeros(Z.shape, Z.dtype)
     no_biases = Z[:0].ravel()
     power_step(entries._replace(values=residuals), rows, no_biases, Z, product, Z[:0])
     return (product,)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..._engine.work import Operand, Pass
 from ..._kernels import layout
 from ..._kernels import start as kernels
 from ..factors import BIAS_PENALTY
+from ..lanes import Lanes
 from ..method import Start
 from ..schedule import InitialEstimates, Schedule
 from ..terms.objective import Objective
@@ -23,7 +26,7 @@ from .tall import cross, orthonormalised, slices_of, summed, turned
 
 _BIAS_PASSES, _MOST_BIAS_PASSES = 2, 12
 _SVD_PASSES = 3
-_COUNT_OFFSET = 10  # keeps rows and columns with few entries from leading the SVD
+COUNT_OFFSET = 10  # keeps rows and columns with few entries from leading the SVD
 _LEAST_SPREAD = 1e-6
 
 
@@ -135,15 +138,10 @@ def _rough_svd(
     rows = problem.rows.map(_row_terms, 2, biases.rows, problem.mass.rows, 2 * power)
     col_bias, weights = (
         Operand(biases.cols.astype(lanes.dtype)),
-        (problem.mass.cols + _COUNT_OFFSET) ** -power,
+        (problem.mass.cols + COUNT_OFFSET) ** -power,
     )
-    image = random_lanes(rng, len(weights), lanes.width, lanes.dtype)
-    for number in range(_SVD_PASSES):
-        basis = orthonormalised(image) if number else image
-        basis *= weights
-        image = lanes.pad(power_step(problem.engine, rows, col_bias, basis, limit=limit))
-        image *= weights
-        del basis
+    product = partial(power_step, problem.engine, rows, col_bias, limit=limit)
+    image = power_iteration(product, weights, lanes, _SVD_PASSES, rng)
     # The image of an orthonormal basis has about the squares of the singular values as its own.
     fourth_powers, vectors = np.linalg.eigh(summed(cross, image, image))
     fourth_powers = np.maximum(fourth_powers[::-1][:r], 1e-12 * fourth_powers[-1] + 1e-60)
@@ -160,6 +158,24 @@ def _rough_svd(
     return C
 
 
+def power_iteration(
+    product: Callable[[np.ndarray], np.ndarray],
+    weights: np.ndarray,
+    lanes: Lanes,
+    passes: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The image of a rough leading basis under ``weights · product · weights``, from a random one."""
+    image = random_lanes(rng, len(weights), lanes.width, lanes.dtype)
+    for number in range(passes):
+        basis = orthonormalised(image) if number else image
+        basis *= weights
+        image = lanes.pad(product(basis))
+        image *= weights
+        del basis
+    return image
+
+
 def random_lanes(rng: np.random.Generator, lines: int, width: int, dtype: np.dtype) -> np.ndarray:
     Z = layout.empty((lines, width), dtype)
     rng.random(out=Z, dtype=dtype)
@@ -168,4 +184,4 @@ def random_lanes(rng: np.random.Generator, lines: int, width: int, dtype: np.dty
 
 
 def _row_terms(out: np.ndarray, bias: np.ndarray | None, mass: np.ndarray, power: float) -> None:
-    out[:, :1], out[:, 1:] = 0 if bias is None else bias, (mass + _COUNT_OFFSET) ** -power
+    out[:, :1], out[:, 1:] = 0 if bias is None else bias, (mass + COUNT_OFFSET) ** -power
